@@ -1,0 +1,1 @@
+"""What every model family stands on: data, parameters, interfaces and statuses."""

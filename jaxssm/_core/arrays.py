@@ -1,0 +1,125 @@
+"""Turning what people hold into float arrays, and telling values from tracers."""
+
+import numbers
+import sys
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float, PyTree
+
+Tree = TypeVar("Tree")
+
+Values = Any
+"""Numbers in any usual form: a scalar, nested lists, an array or a pandas object."""
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be read."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def readable(array: Any) -> tuple[Any, Any]:
+    """An array and its namespace: NumPy when the values can be read, else `jax.numpy`.
+
+    One predicate can then raise before tracing, without compiling, and set a status inside.
+    """
+    return (array, jnp) if isinstance(array, Tracer) else (np.asarray(array), np)
+
+
+def as_float_array(values: Values, name: str) -> Float[Array, "..."]:
+    """`values` as a float array, with NaN for every kind of missing value."""
+    if isinstance(values, Mapping):
+        columns = [as_float_array(column, f"{name}[{key!r}]") for key, column in values.items()]
+        if len({column.shape for column in columns}) != 1:
+            shapes = {key: column.shape for key, column in zip(values, columns, strict=True)}
+            raise ValueError(f"`{name}` needs columns of one shape, but has {shapes}.")
+        xp = jnp if is_traced(columns) else np
+        return as_float_array(xp.stack(columns, axis=-1), name)
+    if isinstance(values, jax.Array) or _holds_tracer(values):
+        array = jnp.asarray(values)
+    else:
+        array = _as_numpy(values, name)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` must hold real numbers, but holds {array.dtype}.")
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = jnp.result_type(array.dtype, np.float32) if floating else jnp.result_type(float)
+    # Constants stay readable inside a trace, so that they are still checked there.
+    with jax.ensure_compile_time_eval():
+        if isinstance(array, np.ndarray):
+            return jax.device_put(array.astype(dtype))
+        return jnp.asarray(array, dtype)
+
+
+def _holds_tracer(values: Values) -> bool:
+    if isinstance(values, list | tuple):
+        return any(_holds_tracer(item) for item in values)
+    return isinstance(values, Tracer)
+
+
+def _as_numpy(values: Values, name: str) -> np.ndarray:
+    try:
+        array = np.ma.asarray(values) if _is_masked(values) else np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"`{name}` has rows of unequal lengths; fill them with NaN.") from error
+    if array.dtype.kind == "O":
+        numeric = [_as_number(item, name) for item in np.ma.filled(array, np.nan).flat]
+        return np.array(numeric).reshape(array.shape)
+    if array.dtype.kind not in "biufc":
+        found = "text" if array.dtype.kind in "SUT" else array.dtype
+        raise TypeError(f"`{name}` must hold numbers, but holds {found}.")
+    if isinstance(array, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(array), np.nan, array.data)
+    return array
+
+
+def _is_masked(values: Values) -> bool:
+    rows = values if isinstance(values, list | tuple) else [values]
+    return any(isinstance(row, np.ma.MaskedArray) for row in rows)
+
+
+def is_missing(item: object) -> bool:
+    """Whether one Python object stands for a missing value."""
+    pandas = sys.modules.get("pandas")
+    return item is None or (pandas is not None and item is pandas.NA) or bool(item != item)
+
+
+def _as_number(item: Any, name: str) -> float:
+    if isinstance(item, numbers.Real | np.bool_ | Decimal):
+        return float(item)
+    if np.ndim(item) == 0 and is_missing(item):
+        return np.nan
+    found = f"the text {item!r}" if isinstance(item, str) else f"a {type(item).__name__}"
+    raise TypeError(f"`{name}` must hold numbers, but holds {found}. Mark gaps with NaN.")
+
+
+def common_dtype(tree: PyTree) -> np.dtype:
+    """The widest float type among the leaves."""
+    dtypes = [x.dtype for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
+    return jnp.result_type(*(dtypes or [float]))
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """`tree` with every float leaf in `dtype`."""
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` for two trees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def describe(array: Any) -> str:
+    """A small array's values or a large one's shape, for a `repr` or a message."""
+    shape = np.shape(array)
+    if is_traced(array) or np.size(array) > 6:
+        return f"{array.dtype}[{', '.join(map(str, shape))}]"
+    text = np.array2string(
+        np.asarray(array), separator=", ", formatter={"float_kind": "{:.8g}".format}
+    )
+    return text.replace("\n", "")

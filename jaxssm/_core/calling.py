@@ -1,0 +1,105 @@
+"""What every verb does around its compiled core: check before it, and report after it."""
+
+import itertools
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Scalar
+
+from .arrays import Tree, Values, cast, common_dtype, is_traced
+from .data import AbstractData
+from .fields import parameter_faults, with_array_leaves
+from .interfaces import AbstractMethod, AbstractModel, Evaluation
+from .labels import Labels
+from .series import as_data
+from .status import AccuracyWarning, Status, StatusCode, explain, first_failure, status_if, warn
+from .validity import any_fault, raise_first
+
+Model = TypeVar("Model", bound=AbstractModel)
+
+
+def checked_model(model: Model) -> Model:
+    """`model` with array leaves, checked again: tree operations bypass constructors."""
+    if isinstance(model, type):
+        raise TypeError(f"`model` is the class {model.__name__}; call it: {model.__name__}(...).")
+    if not isinstance(model, AbstractModel):
+        hint = "Pass `fit.model`." if hasattr(model, "model") else "It is the first argument."
+        raise TypeError(f"`model` must be a jaxssm model, but is a {type(model).__name__}. {hint}")
+    model = with_array_leaves(model)
+    raise_first(parameter_faults(model))
+    return model
+
+
+def checked_data(model: AbstractModel, data: AbstractData | Values) -> AbstractData:
+    """`data` in its container, checked by itself and against the model."""
+    data = as_data(data)
+    raise_first(itertools.chain(data.faults(), model.data_faults(data)))
+    return data
+
+
+def prepare(
+    model: Model, data: AbstractData | Values, method: AbstractMethod | None
+) -> tuple[Model, AbstractData, AbstractMethod]:
+    """The arguments of a verb, with an error for anything that can be seen to be wrong."""
+    model = checked_model(model)
+    data = checked_data(model, data)
+    method = model.default_method() if method is None else method
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(f"`method` must be a method object such as Kalman(), but is {method!r}.")
+    return model, data, method
+
+
+def in_one_dtype(
+    model: Model, data: AbstractData, method: AbstractMethod
+) -> tuple[Model, AbstractData, AbstractMethod]:
+    """The arguments in the widest float type of the model and the data."""
+    return cast((model, data, method), common_dtype((model, data)))
+
+
+def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:
+    """The checks of `prepare`, for values that are traced."""
+    faults = () if data is None else itertools.chain(data.faults(), model.data_faults(data))
+    return first_failure(
+        status_if(any_fault(faults), StatusCode.INVALID_DATA),
+        status_if(any_fault(parameter_faults(model)), StatusCode.INVALID_PARAMETERS),
+    )
+
+
+def impossible_unless(status: Status, log_likelihood: Scalar) -> Scalar:
+    """-inf if the status is bad or the value is NaN."""
+    return jnp.where(status.ok & ~jnp.isnan(log_likelihood), log_likelihood, -jnp.inf)
+
+
+def nan_unless(status: Status, tree: Tree) -> Tree:
+    """`tree` with NaN in every float array if the status is bad."""
+    return jax.tree.map(
+        lambda x: jnp.where(status.ok, x, jnp.nan) if eqx.is_inexact_array(x) else x, tree
+    )
+
+
+def evaluate(model: AbstractModel, data: AbstractData, method: AbstractMethod) -> Evaluation:
+    """The method's log-likelihood, or -inf for invalid arguments."""
+    arguments = argument_status(model, data)
+    result = method.evaluate(model, data)
+    return result._replace(
+        log_likelihood=impossible_unless(arguments, result.log_likelihood),
+        status=first_failure(arguments, result.status),
+    )
+
+
+def raise_if_invalid(status: Status, model: AbstractModel) -> None:
+    """Raise for a mistake in the model that only compiled code could see."""
+    code = int(status.code)
+    if code == StatusCode.INVALID_PARAMETERS:
+        model.diagnose()
+    if code in (StatusCode.INVALID_PARAMETERS, StatusCode.UNSTABLE):
+        raise ValueError(explain(status, Labels()))
+
+
+def report(status: Status, model: AbstractModel, labels: Labels) -> None:
+    """Outside a trace, turn a bad status into an error or a warning."""
+    if not is_traced(status) and int(status.code) != StatusCode.OK:
+        raise_if_invalid(status, model)
+        warn(explain(status, labels), AccuracyWarning)

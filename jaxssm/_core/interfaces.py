@@ -1,0 +1,117 @@
+"""The two things that a family of models supplies: a model and a method.
+
+Verbs check their arguments, then call these hooks inside compiled code. A hook may raise for
+a wrong type or shape, which is known while tracing; for a wrong value it returns a status.
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
+
+from .data import AbstractData
+from .fields import Declaration, parameter_faults
+from .parameters import AxisNames, Layout
+from .results import Simulation, States
+from .status import Status
+from .validity import Fault, raise_first
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood, with what the verbs need to know about it.
+
+    Attributes:
+        log_likelihood: -inf where the status makes it meaningless.
+        status: why, or a doubt about its accuracy.
+        implicit_parameters: how many unknowns the likelihood absorbed, such as diffuse states.
+            AIC and BIC count them.
+    """
+
+    log_likelihood: Scalar
+    status: Status
+    implicit_parameters: Int[Array, ""]
+
+
+class Concentration(NamedTuple):
+    """The best values of some parameters, given all the others.
+
+    Attributes:
+        values: their natural coordinates.
+        aliased: which of them the data say nothing about.
+        precision: the information on them, if the likelihood has integrated them out and so
+            does not curve in them.
+    """
+
+    values: Float[Array, " k"]
+    aliased: Bool[Array, " k"]
+    precision: Float[Array, "k k"] | None = None
+
+
+class AbstractModel(eqx.Module):
+    """Parameter values, in fields that declare their constraints."""
+
+    def __check_init__(self) -> None:
+        raise_first(parameter_faults(self))
+
+    @abc.abstractmethod
+    def default_method(self) -> "AbstractMethod":
+        """The method that verbs use when they are given none."""
+
+    @abc.abstractmethod
+    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+        """Simulate a number of steps, or data like `design`."""
+
+    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+        """The declaration of a field, for models in which it depends on the field's shape."""
+        return declaration
+
+    def sized_for(self, data: AbstractData) -> Self:
+        """The model with any parameters that take their shape from the data filled in."""
+        return self
+
+    def axis_names(self, data: AbstractData) -> AxisNames:
+        """The user's names for the entries of parameters that belong to columns of the data."""
+        return {}
+
+    def data_faults(self, data: AbstractData) -> Iterator[Fault]:
+        """What could make valid data unsuitable for this model."""
+        yield from ()
+
+    def diagnose(self) -> None:
+        """Raise an error that names the cause, after compiled code found the model invalid."""
+
+    def title(self) -> str:
+        """The model's name in a summary."""
+        return type(self).__name__
+
+
+class AbstractMethod(eqx.Module):
+    """A way to compute the likelihood and the hidden states of some family of models."""
+
+    @abc.abstractmethod
+    def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
+        """The log-likelihood, twice differentiable in the model."""
+
+    def filter(self, model: AbstractModel, data: AbstractData) -> States:
+        """The law of each state, given the data so far."""
+        raise TypeError(f"{type(self).__name__} cannot filter. Choose another `method`.")
+
+    def smooth(self, model: AbstractModel, data: AbstractData) -> States:
+        """The law of each state, given all the data."""
+        raise TypeError(f"{type(self).__name__} cannot smooth. Choose another `method`.")
+
+    def concentrated(self, model: AbstractModel) -> tuple[str, ...]:
+        """The paths of the real parameters that `concentrate` solves for."""
+        return ()
+
+    def concentrate(
+        self, model: AbstractModel, data: AbstractData, layout: Layout
+    ) -> Concentration:
+        """Maximise over `layout`, the free `concentrated` parameters. Never differentiated."""
+        raise NotImplementedError
+
+    def title(self) -> str:
+        """The method's name in a summary."""
+        return type(self).__name__

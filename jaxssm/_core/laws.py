@@ -1,0 +1,163 @@
+"""Laws for the first state of a series."""
+
+import math
+import operator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from .arrays import Values, as_float_array
+from .constraints import Covariance, Real
+from .fields import declare, parameter_faults
+from .linalg import (
+    accumulated_rounding,
+    covariance_root,
+    ldl,
+    matvec,
+    reciprocal_or_zero,
+    symmetrize,
+)
+from .validity import raise_first
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Gaussian(eqx.Module):
+    """A normal law. As the initial law of a model it is a constant, never estimated.
+
+    Args:
+        mean: a vector, or one number for every entry.
+        cov: a matrix, which may be singular; or a vector or one number, as variances.
+
+    >>> round(float(ssm.Gaussian(0.0, 1.0).log_prob(0.0)), 4)
+    -0.9189
+    """
+
+    mean: Float[Array, "*d"] = declare(Real(), estimated=False)
+    cov: Float[Array, "..."] = declare(Covariance(), estimated=False)
+
+    def __init__(self, mean: Values, cov: Values) -> None:
+        self.mean, self.cov = as_float_array(mean, "mean"), as_float_array(cov, "cov")
+
+    def __check_init__(self) -> None:
+        sizes = {*self.mean.shape, *self.cov.shape}
+        if self.mean.ndim > 1 or self.cov.ndim > 2 or len(sizes) > 1:
+            raise ValueError(
+                f"A Gaussian needs `mean` of shape () or (d,) and `cov` of shape (), (d,) or "
+                f"(d, d), but got {self.mean.shape} and {self.cov.shape}."
+            )
+        raise_first(parameter_faults(self))
+
+    @property
+    def size(self) -> int | None:
+        """The number of entries, or `None` if `mean` and `cov` are scalars and fit any."""
+        return next(iter(self.mean.shape + self.cov.shape), None)
+
+    def moments(self, size: int) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The mean vector and the covariance matrix, for `size` entries."""
+        return jnp.broadcast_to(self.mean, (size,)), as_matrix(self.cov, size)
+
+    def log_prob(self, value: Values) -> Scalar:
+        """The log-density of the entries of `value` that are not NaN.
+
+        A direction without variance adds nothing if `value` matches it, and -inf if not.
+        """
+        value = jnp.atleast_1d(as_float_array(value, "value"))
+        if value.ndim > 1 or self.size not in (None, len(value)):
+            raise ValueError(f"`value` has shape {value.shape}, but the law has size {self.size}.")
+        mean, cov = self.moments(len(value))
+        seen = ~jnp.isnan(value)
+        error = jnp.where(seen, value - mean, 0)
+        _, variances, whitener = ldl(jnp.where(seen[:, None] & seen[None, :], cov, 0))
+        slack = accumulated_rounding(error) * matvec(jnp.abs(whitener), jnp.abs(error))
+        return log_density(matvec(whitener, error), variances, slack).sum()
+
+    def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
+        """One draw."""
+        mean, cov = self.moments(self.size or 1)
+        return mean + matvec(covariance_root(cov), jax.random.normal(key, mean.shape, mean.dtype))
+
+
+def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "*T d d"]:
+    """A covariance as a symmetric matrix, if it was given as variances."""
+    if cov.ndim >= 2:
+        return symmetrize(cov)
+    return jnp.broadcast_to(cov, (1, size)) * jnp.eye(size, dtype=cov.dtype)
+
+
+def log_density(error: Array, variance: Array, slack: Array) -> Array:
+    """The log-density of N(0, variance). At variance 0, an error within `slack` is certain."""
+    random = variance > 0
+    exponent = error * (error * reciprocal_or_zero(variance, random))
+    density = -(LOG_2PI + jnp.log(jnp.where(random, variance, 1)) + exponent) / 2
+    return jnp.where(variance == 0, jnp.where(jnp.abs(error) <= slack, 0, -jnp.inf), density)
+
+
+def _as_size(size: Any) -> int | None:
+    if size is not None and operator.index(size) < 1:
+        raise ValueError(f"`size` must be a positive number of states, but is {size}.")
+    return None if size is None else operator.index(size)
+
+
+class Diffuse(eqx.Module):
+    """No knowledge of the first state: the exact limit of N(0, κI) as κ grows.
+
+    Args:
+        size: the number of states, needed only in `Blocks`.
+    """
+
+    size: int | None = eqx.field(default=None, static=True, converter=_as_size)
+
+
+class Stationary(eqx.Module):
+    """The first state has the law that the transition preserves.
+
+    Args:
+        size: the number of states, needed only in `Blocks`.
+    """
+
+    size: int | None = eqx.field(default=None, static=True, converter=_as_size)
+
+
+class Blocks(eqx.Module):
+    """A law for each run of consecutive states.
+
+    One law may leave its size out, and takes the states that remain. Stationary blocks share
+    one stationary law; otherwise blocks are independent.
+
+    >>> trend_and_cycle = ssm.Blocks(ssm.Diffuse(2), ssm.Stationary())
+    """
+
+    laws: tuple[Gaussian | Diffuse | Stationary, ...]
+
+    def __init__(self, *laws: Gaussian | Diffuse | Stationary) -> None:
+        if not laws or not all(isinstance(law, Gaussian | Diffuse | Stationary) for law in laws):
+            raise TypeError(f"Blocks takes Gaussian, Diffuse and Stationary laws, but got {laws}.")
+        self.laws = laws
+
+
+InitialLaw = Gaussian | Diffuse | Stationary | Blocks
+
+
+def sized_blocks(
+    initial: InitialLaw, size: int, name: str = "initial"
+) -> list[tuple[Gaussian | Diffuse | Stationary, int]]:
+    """Each law of `initial` with the number of entries it covers, `size` in all."""
+    if not isinstance(initial, InitialLaw):
+        raise TypeError(
+            f"`{name}` must be Gaussian(mean, cov), Diffuse(), Stationary() or Blocks(...), but "
+            f"is {initial!r}."
+        )
+    laws = initial.laws if isinstance(initial, Blocks) else (initial,)
+    sizes = [law.size for law in laws]
+    rest, unsized = size - sum(n or 0 for n in sizes), sizes.count(None)
+    if unsized > 0 and rest == unsized:
+        rest = 1
+    elif unsized > 1:
+        raise ValueError(f"In `{name}`, only one block may leave its size out: use Diffuse(2).")
+    elif rest < unsized or (unsized == 0 and rest > 0):
+        raise ValueError(f"`{name}` has blocks of sizes {sizes}, but must cover {size} entries.")
+    return [(law, law.size or rest) for law in laws]

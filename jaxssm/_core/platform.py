@@ -1,0 +1,65 @@
+"""Every choice that depends on the device or on the version of jaxlib."""
+
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxlib.version
+from jax import lax
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float, PyTree
+
+_OPTIONS = "--xla_backend_extra_options="
+_SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def enable_small_loops() -> None:
+    """Ask jaxlib before 0.12 to compile a filter's whole loop into one CPU kernel.
+
+    The option can only be given through the environment, before the first JAX operation.
+    """
+    version = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
+    if version < (0, 12) and os.environ.get("JAXSSM_KEEP_XLA_FLAGS", "") in ("", "0"):
+        os.environ["XLA_FLAGS"] = with_small_loops(os.environ.get("XLA_FLAGS", ""))
+
+
+def with_small_loops(flags: str) -> str:
+    """`flags` with the small-loop option added, and all that the user set kept."""
+    flags = flags.strip()
+    names_a_file = flags != "" and not flags.startswith("-")
+    if names_a_file or _SMALL_LOOP in flags:
+        return flags
+    option = f"{_SMALL_LOOP}=65536"
+    if _OPTIONS not in flags:
+        return f"{flags} {_OPTIONS}{option}".strip()
+    return re.sub(
+        rf"({_OPTIONS}[\"']?)(?=([^\s\"'])?)",
+        lambda found: found[1] + option + ("," if found[2] else ""),
+        flags,
+    )
+
+
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def sweep(function: Callable[[Any], PyTree], items: PyTree) -> PyTree:
+    """Map a long computation over a leading axis.
+
+    A CPU runs many small compiled loops faster than one batched loop, and in less memory.
+    """
+    return lax.map(function, items) if _on_cpu() else jax.vmap(function)(items)
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a LAPACK call unbatched under `vmap`: batched ones can deadlock on jaxlib 0.10."""
+    return sequential_vmap(function) if _on_cpu() else function
+
+
+def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """Ascending eigenvalues and their vectors. What is not finite counts as zero."""
+    finite = jnp.nan_to_num(matrix, posinf=0, neginf=0)
+    return one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(finite)

@@ -1,0 +1,198 @@
+"""How compiled code reports trouble, and the warnings that trouble becomes outside a trace."""
+
+import enum
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from .arrays import describe, is_traced, select
+from .labels import Labels
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or some of its parameters have no standard error."""
+
+
+class AccuracyWarning(UserWarning):
+    """A likelihood or a state estimate is impossible, or cannot be trusted."""
+
+
+class StatusCode(enum.IntEnum):
+    """The outcomes that a `Status` can hold. Their numbers never change."""
+
+    OK = 0
+    INVALID_DATA = 1
+    INVALID_PARAMETERS = 2
+    UNSTABLE = 3
+    IMPOSSIBLE = 4
+    OVERFLOW = 5
+    LOST_PRECISION = 6
+    EXACT_FIT = 7
+    NO_OBSERVATIONS = 20
+    MAX_STEPS = 21
+    STALLED = 22
+    UNBOUNDED = 23
+    UNIDENTIFIED = 24
+    BOUNDARY = 25
+
+
+_MESSAGES = {
+    StatusCode.OK: "All is well.",
+    StatusCode.INVALID_DATA: (
+        "The data are invalid: they hold an infinite value, a missing input that is needed, or "
+        "times that this model cannot use. Call without `jit` or `vmap` to learn which."
+    ),
+    StatusCode.INVALID_PARAMETERS: (
+        "A parameter breaks its constraint, or the model builds an invalid matrix from it. "
+        "Call without `jit` or `vmap` to learn which."
+    ),
+    StatusCode.UNSTABLE: (
+        "`initial` asks for a stationary start, but the transition is not stable: the stationary "
+        "states need eigenvalues inside the unit circle, and must not depend on other states. "
+        "Use `Diffuse()` for states that wander."
+    ),
+    StatusCode.IMPOSSIBLE: (
+        "The data are impossible under the model{place}: an observation differs from a prediction "
+        "that has no variance, or too little for floating point to resolve."
+    ),
+    StatusCode.OVERFLOW: (
+        "The computation overflowed{place}. Look for an explosive transition, or rescale the data."
+    ),
+    StatusCode.LOST_PRECISION: (
+        "Rounding may have spoilt the result{place}, because variances of very different sizes "
+        "meet. Use `Diffuse()` in place of a huge initial or prior variance, and float64."
+    ),
+    StatusCode.EXACT_FIT: (
+        "The model predicts the data to within their rounding error{place}, so the likelihood "
+        "measures only rounding, and may be unbounded. Check whether the data are constant or an "
+        "exact function of the inputs; in float32, centre them."
+    ),
+    StatusCode.NO_OBSERVATIONS: "The data hold no observations, so there is nothing to fit.",
+    StatusCode.MAX_STEPS: (
+        "The fit did not converge within `max_steps`. Raise it, or fit again from `fit.model`."
+    ),
+    StatusCode.STALLED: (
+        "The fit did not converge: the optimiser can make no more progress, but this is not a "
+        "maximum. Try other starting values, or float64."
+    ),
+    StatusCode.UNBOUNDED: (
+        "The fit did not converge: the likelihood is unbounded, and keeps rising as a variance or "
+        "scale shrinks to zero. The model can match the data exactly."
+    ),
+    StatusCode.UNIDENTIFIED: (
+        "Some parameters are not identified, and have no finite standard error. Drop collinear "
+        "inputs, or hold some parameters with `fixed=`."
+    ),
+    StatusCode.BOUNDARY: (
+        "The maximum is on the boundary of the parameter space. Parameters there have no standard "
+        "error, and the others' treat them as known."
+    ),
+}
+
+
+class Status(eqx.Module):
+    """The outcome of a computation, as arrays, so that it passes through `jit` and `vmap`.
+
+    Compare it with a `StatusCode`, test `ok`, or print it for the reason.
+
+    Attributes:
+        code: a `StatusCode`.
+        step: the first time step concerned, counted from 0, or -1.
+        unit: the first unit of a panel concerned, counted from 0, or -1.
+    """
+
+    code: Int[Array, "*batch"]
+    step: Int[Array, "*batch"]
+    unit: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Whether there is nothing to report."""
+        return self.code == 0
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do. For a batch, how many members had each outcome."""
+        if np.ndim(self.code) == 0:
+            return explain(self, Labels())
+        codes, counts = np.unique(np.asarray(self.code), return_counts=True)
+        return ", ".join(f"{n} {StatusCode(c).name}" for c, n in zip(codes, counts, strict=True))
+
+    def __eq__(self, other: object) -> Any:
+        if isinstance(other, int):
+            return self.code == int(other)
+        return eqx.tree_equal(self, other)
+
+    def __ne__(self, other: object) -> Any:
+        return jnp.logical_not(self == other)
+
+    def __hash__(self) -> int:
+        return hash(int(self.code))
+
+    def __bool__(self) -> bool:
+        raise TypeError("A Status is neither true nor false: test `status.ok`.")
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"Status({describe(self.code)})"
+        batched = np.ndim(self.code) > 0
+        return f"Status({self.message if batched else StatusCode(int(self.code)).name})"
+
+    def __str__(self) -> str:
+        if is_traced(self) or np.ndim(self.code) > 0:
+            return repr(self)
+        return f"{StatusCode(int(self.code)).name}: {self.message}"
+
+
+def status_if(failed: Any, code: StatusCode) -> Status:
+    """`code` if `failed`, else OK. A vector of failures is read as one for each time step."""
+    failed = jnp.asarray(failed)
+    nowhere = jnp.int32(-1)
+    step = nowhere
+    if failed.ndim == 1:
+        steps = jnp.arange(len(failed), dtype=jnp.int32)
+        step = jnp.where(failed.any(), steps.min(where=failed, initial=len(failed)), nowhere)
+    return Status(jnp.where(failed.any(), jnp.int32(code), jnp.int32(0)), step, nowhere)
+
+
+def first_failure(*statuses: Status) -> Status:
+    """The first status that is not OK."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = select(status.ok, result, status)
+    return result
+
+
+def worst_unit(statuses: Status) -> Status:
+    """One status for a panel: the gravest, which has the lowest code, in its first unit."""
+    unit = jnp.argmin(jnp.where(statuses.ok, max(StatusCode) + 1, statuses.code))
+    status = jax.tree.map(lambda x: x[unit], statuses)
+    return Status(status.code, status.step, jnp.where(status.ok, -1, unit).astype(jnp.int32))
+
+
+def explain(status: Status, labels: Labels) -> str:
+    """The message of one status, which names the step and the unit as the user does."""
+    place = ""
+    for words, position, names in (
+        ("at step", int(status.step), labels.index),
+        ("in unit", int(status.unit), labels.units),
+    ):
+        if position >= 0:
+            place += f" {words} {position}" + ("" if names is None else f" ({names[position]})")
+    return _MESSAGES[StatusCode(int(status.code))].format(place=place)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the user's line, however deep in the package the call is."""
+    package = str(Path(__file__).parents[1] / "_")
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

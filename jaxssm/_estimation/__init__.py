@@ -1,0 +1,1 @@
+"""Derivatives, optimisation and standard errors, for any family of models."""

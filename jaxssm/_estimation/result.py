@@ -1,0 +1,95 @@
+"""The result of a fit."""
+
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.arrays import describe, is_traced
+from .._core.interfaces import AbstractMethod, AbstractModel
+from .._core.labels import AbstractLabelled
+from .._core.linalg import diagonal
+from .._core.results import normal_quantile
+from .._core.status import Status
+from .._report.summary import Summary, summarise_fit
+
+Model = TypeVar("Model", bound=AbstractModel)
+
+
+class Fit(AbstractLabelled, Generic[Model]):
+    """A maximum likelihood fit. Under `vmap`, every array has a leading batch axis.
+
+    Attributes:
+        model: the fitted model. If the fit failed, the best one found.
+        stderr: standard errors, as a tree like the model: `fit.stderr.noise_var`. They are zero
+            for what is not estimated, NaN on a boundary and infinite where unidentified.
+        estimates: the free parameters as a vector, in the order of `names`.
+        cov: their covariance, the inverse of the observed information.
+        at_boundary: which of them are on the boundary of their range.
+        unidentified: which of them the data do not determine.
+        log_likelihood: at `model`.
+        converged: whether `model` is a local maximum, as its gradient and Hessian show.
+        status: why not; or that some parameters have no standard error.
+        iterations: the number of steps taken.
+        method: the method that computed the likelihood.
+        observation_count: the time steps with some observed value, over all units.
+        parameter_count: the free parameters, plus diffuse states and fixed effects.
+    """
+
+    model: Model
+    stderr: Model
+    estimates: Float[Array, "*batch p"]
+    cov: Float[Array, "*batch p p"]
+    at_boundary: Bool[Array, "*batch p"]
+    unidentified: Bool[Array, "*batch p"]
+    log_likelihood: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    status: Status
+    iterations: Int[Array, "*batch"]
+    method: AbstractMethod
+    observation_count: Int[Array, "*batch"]
+    parameter_count: Int[Array, "*batch"]
+    _plain_names: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each free parameter, with the user's column names where there are some."""
+        return self.labels.parameters or self._plain_names
+
+    @property
+    def aic(self) -> Float[Array, "*batch"]:
+        """Akaike's information criterion."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> Float[Array, "*batch"]:
+        """Schwarz's information criterion."""
+        return self._penalised(jnp.log(self.observation_count.astype(self.log_likelihood.dtype)))
+
+    def _penalised(self, price: Float[Array, "*batch"] | float) -> Float[Array, "*batch"]:
+        count = self.parameter_count.astype(self.log_likelihood.dtype)
+        return price * count - 2 * self.log_likelihood
+
+    def conf_int(self, level: float = 0.95) -> Float[Array, "*batch p 2"]:
+        """Wald intervals, estimate ± z · stderr, with a row for each of `names`.
+
+        They are symmetric, so the interval of a poorly determined variance can reach below zero.
+        """
+        margin = normal_quantile(level) * jnp.sqrt(diagonal(self.cov))
+        return jnp.stack([self.estimates - margin, self.estimates + margin], axis=-1)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A table of the estimates, their standard errors, z tests and intervals."""
+        if is_traced(self) or self.estimates.ndim > 1:
+            raise ValueError(
+                "`summary` needs one finished fit. Call it outside `jit`, and take a member of a "
+                "batch with `jax.tree.map(lambda x: x[i], fits)`."
+            )
+        return summarise_fit(self, level)
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit({self.model.title()}, estimates={describe(self.estimates)}, "
+            f"log_likelihood={describe(self.log_likelihood)}, status={self.status!r})"
+        )

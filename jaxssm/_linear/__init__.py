@@ -1,0 +1,1 @@
+"""Linear Gaussian models, their Kalman filter and smoother, and regression effects."""

@@ -1,0 +1,159 @@
+"""The default method for linear Gaussian models."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.calling import impossible_unless, nan_unless
+from .._core.data import AbstractData
+from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
+from .._core.linalg import symmetrize
+from .._core.parameters import Layout
+from .._core.results import States
+from .._core.status import Status, StatusCode, first_failure, status_if
+from .diffuse import with_infinities
+from .filtering import Record, run_filter
+from .least_squares import least_squares
+from .regression import COEFFICIENTS, Regression
+from .smoothing import run_smoother
+from .system import System
+from .units import Problem, Unit, blank_unknown, pose
+
+
+class FilteredStates(States):
+    """`States` given the data so far, and the predictions made one step before.
+
+    Attributes:
+        predicted_mean: the mean of x[t] given the data before step t; shape (T, d).
+        predicted_cov: its covariance; shape (T, d, d).
+    """
+
+    predicted_mean: Float[Array, "*units T d"]
+    predicted_cov: Float[Array, "*units T d d"]
+
+    __repr__ = States.__repr__
+
+
+class SmoothedStates(States):
+    """`States` given all the data, and the covariances of neighbours.
+
+    Attributes:
+        lag_cov: `lag_cov[t]` is Cov(x[t + 1], x[t]); shape (T - 1, d, d).
+    """
+
+    lag_cov: Float[Array, "*units T-1 d d"]
+
+    __repr__ = States.__repr__
+
+
+class Kalman(AbstractMethod):
+    """The exact Kalman filter and smoother.
+
+    In `fit` it concentrates regression coefficients out: it filters the columns of the inputs
+    beside `y`, and solves for the coefficients by QR.
+
+    >>> states = ssm.smooth(ssm.LocalLevel(), [1.0, 2.0, 3.0], method=ssm.Kalman())
+    >>> states.lag_cov.shape
+    (2, 1, 1)
+    """
+
+    def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
+        problem = pose(model, data)
+        return _run(problem, problem.system_for, lambda _, __, record: ((), record.status()))[0]
+
+    def filter(self, model: AbstractModel, data: AbstractData) -> FilteredStates:
+        problem = pose(model, data)
+        return filter_problem(problem, problem.system_for)
+
+    def smooth(self, model: AbstractModel, data: AbstractData) -> SmoothedStates:
+        problem = pose(model, data)
+        return smooth_problem(problem, problem.system_for)
+
+    def concentrated(self, model: AbstractModel) -> tuple[str, ...]:
+        return COEFFICIENTS if isinstance(model, Regression) else ()
+
+    def concentrate(
+        self, model: AbstractModel, data: AbstractData, layout: Layout
+    ) -> Concentration:
+        problem = pose(model, data)
+
+        def one_unit(unit: Unit) -> tuple[Array, Array, Array]:
+            def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], Record]:
+                trial = problem._replace(model=layout.assign(problem.model, coefficients))
+                _, record = run_filter(trial.system_for(unit), problem.start, unit.y)
+                effects = trial.model.effects(unit.inputs, unit.state_inputs)
+                return (record.residuals(), effects), record
+
+            # Innovations are affine in the coefficients, and their variances are free of them.
+            # So forward-mode autodiff is the filter run on each column, with the gains shared.
+            zero = jnp.zeros(layout.size, unit.y.dtype)
+            (columns, raw), record = jax.jacfwd(residuals, has_aux=True)(zero)
+            gross = _gross_effects(problem.system, *raw) * record.weights()[..., None]
+            return -columns, record.residuals(), gross
+
+        columns, target, gross = problem.each_unit(one_unit)
+        flat = (-1, layout.size)
+        return Concentration(
+            *least_squares(columns.reshape(flat), target.ravel(), gross.reshape(flat))
+        )
+
+
+def _gross_effects(
+    system: System, on_y: Float[Array, "T q k"] | None, on_state: Float[Array, "T d k"] | None
+) -> Float[Array, "T q k"]:
+    """How far each coefficient moves each observation, before the filter explains any of it."""
+    parts = [] if on_y is None else [jnp.abs(on_y)]
+    if on_state is not None:
+        loadings = jnp.abs(system.observation)
+        parts.append(jnp.einsum("...qd,...dk->...qk", loadings, jnp.abs(on_state)))
+    return sum(parts[1:], parts[0])
+
+
+def _run(
+    problem: Problem,
+    system_for: Callable[[Unit], System],
+    finish: Callable[[Unit, System, Record], tuple[tuple[Array, ...], Status]],
+) -> tuple[Evaluation, tuple[Array, ...]]:
+    """Filter every unit, and let `finish` make arrays and a status of each record."""
+
+    def one_unit(unit: Unit) -> tuple[Evaluation, tuple[Array, ...]]:
+        system = system_for(unit)
+        _, record = run_filter(system, problem.start, unit.y)
+        arrays, status = finish(unit, system, record)
+        log_likelihood = record.log_likelihood() + problem.model.profile_correction(unit.y)
+        return Evaluation(log_likelihood, status, record.resolved()), arrays
+
+    units, arrays = problem.each_unit(one_unit)
+    total = Evaluation(
+        impossible_unless(problem.status, units.log_likelihood.sum()),
+        problem.overall(units.status),
+        units.implicit_parameters.sum(dtype=jnp.int32),
+    )
+    return total, nan_unless(problem.status, arrays)
+
+
+def filter_problem(problem: Problem, system_for: Callable[[Unit], System]) -> FilteredStates:
+    """The filtered states of every unit."""
+
+    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple[Array, ...], Status]:
+        moments = ()
+        for mean, cov, spread in (record.filtered, record.predicted):
+            moments += (blank_unknown(mean, unit), with_infinities(symmetrize(cov), spread, spread))
+        return moments, record.status()
+
+    total, (mean, cov, *predicted) = _run(problem, system_for, finish)
+    return FilteredStates(mean, cov, total.log_likelihood, total.status, *predicted)
+
+
+def smooth_problem(problem: Problem, system_for: Callable[[Unit], System]) -> SmoothedStates:
+    """The smoothed states of every unit."""
+
+    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple[Array, ...], Status]:
+        mean, cov, lag_cov, imprecise = run_smoother(system, record)
+        status = first_failure(record.status(), status_if(imprecise, StatusCode.LOST_PRECISION))
+        return (blank_unknown(mean, unit), cov, lag_cov), status
+
+    total, (mean, cov, lag_cov) = _run(problem, system_for, finish)
+    return SmoothedStates(mean, cov, total.log_likelihood, total.status, lag_cov)

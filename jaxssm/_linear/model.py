@@ -1,0 +1,227 @@
+"""Linear Gaussian models: the class to derive from, and the general model itself."""
+
+import abc
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from .._core.arrays import Values, as_float_array, readable
+from .._core.constraints import Real
+from .._core.data import AbstractData, AbstractTimeSeries
+from .._core.fields import Declaration, covariance, real
+from .._core.interfaces import AbstractMethod, AbstractModel
+from .._core.laws import Diffuse, InitialLaw, as_matrix, sized_blocks
+from .._core.results import Simulation
+from .._core.validity import Fault
+from .system import System, outgoing, varies
+
+_DIFFUSE = Diffuse()
+
+
+class AbstractLinearGaussian(AbstractModel):
+    """A linear Gaussian model in your own parameters. Declare them, and write `system`.
+
+    >>> class NoisyAR(ssm.AbstractLinearGaussian):
+    ...     persistence: float = ssm.interval(-1, 1)
+    ...     signal_var: float = ssm.nonnegative()
+    ...     noise_var: float = ssm.nonnegative()
+    ...
+    ...     def system(self):
+    ...         return ssm.LinearGaussian(
+    ...             transition=self.persistence,
+    ...             transition_cov=self.signal_var,
+    ...             observation=1.0,
+    ...             observation_cov=self.noise_var,
+    ...             initial=ssm.Stationary(),
+    ...         )
+    >>> print(f"{ssm.log_likelihood(NoisyAR(0.5, 0.75, 1.0), [0.0]):.4f}")
+    -1.2655
+    """
+
+    @abc.abstractmethod
+    def system(self) -> "LinearGaussian":
+        """The matrices that these parameters stand for."""
+
+    def effects(
+        self, inputs: Float[Array, "T ..."] | None, state_inputs: Float[Array, "T ..."] | None
+    ) -> tuple[Float[Array, "T q"] | None, Float[Array, "T d"] | None]:
+        """What one unit's inputs add to its observations and to its transitions."""
+        if inputs is not None or state_inputs is not None:
+            raise ValueError(
+                f"The data have inputs, which {type(self).__name__} would ignore. Wrap the model "
+                "in Regression(...), or leave the inputs out."
+            )
+        return None, None
+
+    def profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
+        """What one unit's likelihood gains if its diffuse states are maximised over instead."""
+        return jnp.zeros((), y.dtype)
+
+    def default_method(self) -> AbstractMethod:
+        from .kalman import Kalman
+
+        return Kalman()
+
+    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+        from .simulation import simulate_linear
+
+        return simulate_linear(self, key, design)
+
+    def data_faults(self, data: AbstractData) -> Iterator[Fault]:
+        if isinstance(data, AbstractTimeSeries) and data.times is not None and data.steps > 1:
+            times, xp = readable(data.times)
+            gaps = xp.diff(times, axis=-1)
+            # The slack admits decimal years, and times rounded for print.
+            yield Fault(
+                gaps.max() > 1.02 * gaps.min(),
+                lambda: (
+                    f"`times` are unevenly spaced, from {gaps.min():g} to {gaps.max():g} apart, "
+                    f"but {type(self).__name__} moves in equal steps. Put the data on an even "
+                    "grid, and mark gaps with NaN."
+                ),
+            )
+
+    def diagnose(self) -> None:
+        self.system()
+
+
+@dataclasses.dataclass(frozen=True)
+class _AfterFirst(Real):
+    """A constraint on all entries of a time-varying array but the unused first."""
+
+    inner: Real
+
+    def for_shape(self, shape: tuple[int, ...]) -> Real:
+        return _AfterFirst(self.inner.for_shape(shape))
+
+    def requirements(self, value: Array) -> Iterator[tuple[str, Any]]:
+        return self.inner.requirements(readable(value)[0][1:])
+
+
+class LinearGaussian(AbstractLinearGaussian):
+    """The general linear Gaussian model, with d states x and q observed series y.
+
+        x[0] ~ initial
+        x[t] = transition x[t-1] + transition_offset + N(0, transition_cov)
+        y[t] = observation x[t] + observation_offset + N(0, observation_cov)
+
+    Args:
+        transition: (d, d), or a number if d = 1.
+        transition_cov: (d, d), possibly singular; or variances, as (d,) or one number.
+        observation: (q, d), or a vector or number if q = 1 or d = 1.
+        observation_cov: (q, q), possibly singular; or variances, as (q,) or one number.
+        initial: `Gaussian(mean, cov)`, `Diffuse()`, `Stationary()`, or `Blocks` of them.
+        transition_offset: (d,) or one number; zero, and not a parameter, if left out.
+        observation_offset: (q,) or one number; likewise.
+
+    A 3-D matrix or a 2-D offset varies with time along its first axis. It is a constant, which
+    `fit` leaves alone. The transition at index t leads into step t, so its entry 0 is not used.
+
+    >>> trend = ssm.LinearGaussian(
+    ...     transition=[[1, 1], [0, 1]], transition_cov=[0.1, 0.01],
+    ...     observation=[1, 0], observation_cov=1.0,
+    ... )
+    >>> ssm.smooth(trend, [1.0, 2.0, 3.0]).mean.round(6).tolist()
+    [[1.0, 1.0], [2.0, 1.0], [3.0, 1.0]]
+    """
+
+    transition: Float[Array, "..."] = real()
+    transition_cov: Float[Array, "..."] = covariance()
+    observation: Float[Array, "..."] = real()
+    observation_cov: Float[Array, "..."] = covariance()
+    initial: InitialLaw = _DIFFUSE
+    transition_offset: Float[Array, "..."] | None = real(default=None)
+    observation_offset: Float[Array, "..."] | None = real(default=None)
+
+    def __init__(
+        self,
+        *,
+        transition: Values,
+        transition_cov: Values,
+        observation: Values,
+        observation_cov: Values,
+        initial: InitialLaw = _DIFFUSE,
+        transition_offset: Values = None,
+        observation_offset: Values = None,
+    ) -> None:
+        self.transition = as_float_array(transition, "transition")
+        self.transition_cov = as_float_array(transition_cov, "transition_cov")
+        self.observation = as_float_array(observation, "observation")
+        self.observation_cov = as_float_array(observation_cov, "observation_cov")
+        self.initial = initial
+        self.transition_offset = transition_offset
+        self.observation_offset = observation_offset
+
+    def __check_init__(self) -> None:
+        self.sizes()
+
+    def system(self) -> "LinearGaussian":
+        return self
+
+    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+        value = getattr(self, name)
+        if not (hasattr(value, "ndim") and varies(name, value)):
+            return declaration
+        constraint = declaration.constraint
+        unused_first = name.startswith("transition")
+        return Declaration(_AfterFirst(constraint) if unused_first else constraint, False)
+
+    def sizes(self) -> tuple[int, int, int | None]:
+        """The numbers of states and of series, and of steps if anything varies with time."""
+        d = self.transition.shape[-1] if self.transition.ndim > 1 else 1
+        loadings = self.observation.shape
+        q = loadings[-2] if len(loadings) > 1 else self.observation.size if d == 1 else 1
+        lone = [(), (1,)] if d == 1 else []
+        allowed = {
+            "transition": [(d, d), *lone],
+            "transition_cov": [(d, d), (d,), ()],
+            "transition_offset": [(d,), ()],
+            "observation": [(q, d), (q * d,), *lone],
+            "observation_cov": [(q, q), (q,), ()],
+            "observation_offset": [(q,), ()],
+        }
+        lengths = {}
+        for name, shapes in allowed.items():
+            value = getattr(self, name)
+            if value is None:
+                continue
+            in_time = varies(name, value) and value.shape[1:] == shapes[0]
+            if value.size == 0 or not (in_time or value.shape in shapes):
+                raise ValueError(
+                    f"`{name}` has shape {value.shape}, but with {d} state(s) and {q} series it "
+                    f"needs {shapes[0]}, after a leading time axis if it varies with time."
+                )
+            if in_time:
+                lengths[name] = len(value)
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"Time-varying arrays must have one length, but have {lengths}.")
+        sized_blocks(self.initial, d)
+        return d, q, next(iter(lengths.values()), None)
+
+    def arrays(self) -> System:
+        """The matrices at full size, for the recursions."""
+        d, q, _ = self.sizes()
+        dtype = self.transition.dtype
+
+        def matrix(value: Array, rows: int) -> Array:
+            return value if value.ndim == 3 else value.reshape(rows, d)
+
+        def vector(value: Array | None, size: int) -> Array:
+            value = jnp.zeros((), dtype) if value is None else value
+            return value if value.ndim == 2 else jnp.broadcast_to(value, (size,))
+
+        noise = self.observation_cov
+        system = System(
+            matrix(self.transition, d),
+            as_matrix(self.transition_cov, d),
+            vector(self.transition_offset, d),
+            matrix(self.observation, q),
+            vector(noise, q) if np.ndim(noise) < 2 else as_matrix(noise, q),
+            vector(self.observation_offset, q),
+        )
+        moves = {name: x for name, x in system.varying().items() if name.startswith("transition")}
+        return system._replace(**{name: outgoing(x) for name, x in moves.items()})

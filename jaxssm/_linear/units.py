@@ -1,0 +1,113 @@
+"""Fitting a model's system to a data set, and running a recursion on each of its units."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.arrays import cast
+from .._core.data import AbstractData, AbstractTimeSeries
+from .._core.fields import parameter_faults
+from .._core.interfaces import AbstractModel
+from .._core.status import Status, StatusCode, first_failure, status_if, worst_unit
+from .._core.validity import any_fault
+from .belief import Belief, initial_belief
+from .model import AbstractLinearGaussian, LinearGaussian
+from .system import System
+
+Result = TypeVar("Result")
+
+
+class Unit(NamedTuple):
+    """The data of one series."""
+
+    y: Float[Array, "T q"]
+    inputs: Float[Array, "T ..."] | None
+    state_inputs: Float[Array, "T ..."] | None
+
+
+class Problem(NamedTuple):
+    """A linear model and data that are known to fit each other.
+
+    Attributes:
+        system: the matrices, without regression effects.
+        start: the law of the first state.
+        status: whether the matrices are valid.
+    """
+
+    model: AbstractLinearGaussian
+    data: AbstractTimeSeries
+    system: System
+    start: Belief
+    status: Status
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the data have a unit axis."""
+        return self.data.y.ndim == 3
+
+    @property
+    def units(self) -> Unit:
+        """The data, with a unit axis if they are a panel."""
+        return Unit(self.data.y, self.data.inputs, self.data.state_inputs)
+
+    def system_for(self, unit: Unit) -> System:
+        """The system with the effects of one unit's inputs."""
+        return self.system.with_effects(*self.model.effects(unit.inputs, unit.state_inputs))
+
+    def each_unit(self, function: Callable[..., Result], *more: Array) -> Result:
+        """Apply `function` to the series, or to each unit of the panel."""
+        return (jax.vmap(function) if self.is_panel else function)(self.units, *more)
+
+    def overall(self, statuses: Status) -> Status:
+        """One status from the model's and those of the units."""
+        return first_failure(self.status, worst_unit(statuses) if self.is_panel else statuses)
+
+
+def linear_system(model: AbstractModel) -> LinearGaussian:
+    """`model.system()`, for a model that should have one."""
+    if not isinstance(model, AbstractLinearGaussian):
+        raise TypeError(f"This method needs a linear Gaussian model, not {type(model).__name__}.")
+    linear = model.system()
+    if not isinstance(linear, LinearGaussian):
+        raise TypeError(
+            f"{type(model).__name__}.system() must return a LinearGaussian, but returned a "
+            f"{type(linear).__name__}."
+        )
+    return linear
+
+
+def pose(model: AbstractModel, data: AbstractData) -> Problem:
+    """Build the system of `model`, and check its shapes against `data`."""
+    linear = linear_system(model)
+    assert isinstance(model, AbstractLinearGaussian)
+    if not isinstance(data, AbstractTimeSeries):
+        raise TypeError(f"A linear model needs a Series or a Panel, not {type(data).__name__}.")
+    _, series, steps = linear.sizes()
+    if data.y.shape[-1] != series:
+        raise ValueError(
+            f"The model observes {series} series, but `y` has {data.y.shape[-1]} column(s) of "
+            f"{data.steps} step(s). Time runs down the rows: is `y` transposed? For independent "
+            "units, use Panel."
+        )
+    if steps not in (None, data.steps):
+        raise ValueError(f"The model varies over {steps} steps, but `y` has {data.steps}.")
+    # The verbs have checked the model's own fields; matrices built from them need it too.
+    invalid = any_fault(() if linear is model else parameter_faults(linear))
+    linear = cast(linear, data.y.dtype)
+    system = linear.arrays()
+    start, stable = initial_belief(linear.initial, system)
+    status = first_failure(
+        status_if(invalid, StatusCode.INVALID_PARAMETERS), status_if(~stable, StatusCode.UNSTABLE)
+    )
+    return Problem(model, data, system, start, status)
+
+
+def blank_unknown(states: Float[Array, "T d"], unit: Unit) -> Float[Array, "T d"]:
+    """NaN from the first missing state input on, which can only follow the last observation."""
+    if unit.state_inputs is None:
+        return states
+    missing = jnp.isnan(unit.state_inputs).reshape(len(states), -1).any(axis=1).at[0].set(False)
+    return jnp.where(jnp.cumsum(missing)[:, None] > 0, jnp.nan, states)

@@ -1,0 +1,100 @@
+"""The summary table of a fit."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._core.status import StatusCode, explain
+
+if TYPE_CHECKING:
+    from .._estimation.result import Fit
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise_fit(fit: "Fit", level: float) -> Summary:
+    """Facts about the fit, a row for each parameter, and notes on anything amiss."""
+    rows = _aligned(_parameter_rows(fit, level))
+    facts = _aligned(_fact_rows(fit), left_columns=(0, 1, 2))
+    width = max(map(len, rows + facts))
+    lines = ["Maximum likelihood fit", "=" * width, *facts, "=" * width, rows[0], "-" * width]
+    lines += [*rows[1:], "=" * width]
+    for note in fit_notes(fit):
+        lines += textwrap.wrap(note, width)
+    return Summary("\n".join(lines))
+
+
+def fit_notes(fit: "Fit") -> list[str]:
+    """What the status means, and which parameters lack a standard error."""
+    notes = [] if int(fit.status.code) == StatusCode.OK else [explain(fit.status, fit.labels)]
+    for words, flags in (("Not identified", fit.unidentified), ("On a boundary", fit.at_boundary)):
+        names = [name for name, flag in zip(fit.names, np.asarray(flags), strict=True) if flag]
+        if names:
+            notes.append(f"{words}: {', '.join(names)}.")
+    return notes
+
+
+def _fact_rows(fit: "Fit") -> list[list[str]]:
+    outcome = "converged" if fit.converged else "NOT CONVERGED"
+    code = StatusCode(int(fit.status.code))
+    detail = "" if code == StatusCode.OK else f", {code.name.lower().replace('_', ' ')}"
+    left = {
+        "Model": fit.model.title(),
+        "Method": fit.method.title(),
+        "Status": f"{outcome}{detail}",
+        "Steps": str(fit.iterations),
+        "Covariance": "observed information",
+    }
+    right = {
+        "Observations": str(fit.observation_count),
+        "Parameters": str(fit.parameter_count),
+        "Log-likelihood": f"{fit.log_likelihood:.3f}",
+        "AIC": f"{fit.aic:.3f}",
+        "BIC": f"{fit.bic:.3f}",
+    }
+    if fit.labels.y is not None:
+        left["Model"] += " of " + textwrap.shorten(", ".join(fit.labels.y), 40, placeholder=" ...")
+    pairs = zip(left.items(), right.items(), strict=True)
+    return [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in pairs]
+
+
+def _parameter_rows(fit: "Fit", level: float) -> list[list[str]]:
+    tail = (1 - level) / 2
+    rows = [["", "estimate", "std err", "z", "P>|z|", f"[{tail:.4g}", f"{1 - tail:.4g}]"]]
+    intervals = np.asarray(fit.conf_int(level))
+    errors = np.sqrt(np.diagonal(fit.cov))
+    for i, (name, estimate) in enumerate(zip(fit.names, np.asarray(fit.estimates), strict=True)):
+        if np.isfinite(errors[i]) and errors[i] > 0:
+            z = estimate / errors[i]
+            p_value = math.erfc(abs(z) / math.sqrt(2))
+            cells = [_number(errors[i]), f"{z:.2f}", f"{p_value:.3f}", *map(_number, intervals[i])]
+        else:
+            why = (
+                "boundary" if fit.at_boundary[i] else "unidentified" if fit.unidentified[i] else "-"
+            )
+            cells = [why, "-", "-", "-", "-"]
+        rows.append([name, _number(estimate), *cells])
+    return rows
+
+
+def _number(value: float) -> str:
+    return f"{value:#.6g}".removesuffix(".") if value != 0 else "0"
+
+
+def _aligned(rows: Sequence[Sequence[str]], left_columns: Sequence[int] = (0,)) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if i in left_columns else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
