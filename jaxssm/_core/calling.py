@@ -10,7 +10,7 @@ from jaxtyping import Scalar
 
 from .arrays import Tree, Values, cast, common_dtype, is_traced
 from .data import AbstractData
-from .fields import parameter_faults, with_array_leaves
+from .fields import breaks_constraints, parameter_faults, with_array_leaves
 from .interfaces import AbstractMethod, AbstractModel, Evaluation
 from .labels import Labels
 from .series import as_data
@@ -63,7 +63,7 @@ def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:
     faults = () if data is None else itertools.chain(data.faults(), model.data_faults(data))
     return first_failure(
         status_if(any_fault(faults), StatusCode.INVALID_DATA),
-        status_if(any_fault(parameter_faults(model)), StatusCode.INVALID_PARAMETERS),
+        status_if(breaks_constraints(model), StatusCode.INVALID_PARAMETERS),
     )
 
 

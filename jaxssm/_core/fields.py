@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .arrays import as_float_array, describe
 from .constraints import Anything, Covariance, Interval, Positive, Real, Simplex
-from .validity import Fault
+from .platform import in_one_kernel
+from .validity import Fault, any_fault
 
 _KEY = "jaxssm"
 
@@ -173,3 +174,8 @@ def parameter_faults(model: PyTree) -> Iterator[Fault]:
                 return f"`{leaf.path}` must be {words}, but {verb} {describe(leaf.value)}."
 
             yield Fault(~holds, message)
+
+
+def breaks_constraints(model: PyTree) -> Bool[Array, ""]:
+    """Whether any of the `parameter_faults` is present, for traced values."""
+    return in_one_kernel(lambda model: any_fault(parameter_faults(model)), model)

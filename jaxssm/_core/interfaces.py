@@ -40,13 +40,13 @@ class Concentration(NamedTuple):
     Attributes:
         values: their natural coordinates.
         aliased: which of them the data say nothing about.
-        precision: the information on them, if the likelihood has integrated them out and so
-            does not curve in them.
+        information: their own block of the observed information; or their posterior precision,
+            if the likelihood has integrated them out.
     """
 
     values: Float[Array, " k"]
     aliased: Bool[Array, " k"]
-    precision: Float[Array, "k k"] | None = None
+    information: Float[Array, "k k"]
 
 
 class AbstractModel(eqx.Module):

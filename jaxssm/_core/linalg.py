@@ -100,7 +100,7 @@ def reciprocal_or_zero(
     x: Float[Array, "*shape"], where: Bool[Array, "*shape"]
 ) -> Float[Array, "*shape"]:
     """`1 / x` where asked and zero elsewhere, with finite derivatives everywhere."""
-    return jnp.where(where, reciprocal(jnp.where(where, x, 1)), 0)
+    return reciprocal(jnp.where(where, x, jnp.inf))
 
 
 def sqrt_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -148,7 +148,7 @@ def covariance_root(cov: Float[Array, "n n"], *, pivot: bool = True) -> Float[Ar
 
 
 def _standard_scale(cov: Any, xp: Any) -> Any:
-    std = xp.sqrt(xp.abs(xp.diagonal(cov, axis1=-2, axis2=-1)))
+    std = xp.sqrt(xp.abs(diagonal(cov) if xp is jnp else np.diagonal(cov, 0, -2, -1)))
     return std[..., :, None] * std[..., None, :]
 
 

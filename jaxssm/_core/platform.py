@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
@@ -52,6 +53,24 @@ def sweep(function: Callable[[Any], PyTree], items: PyTree) -> PyTree:
     A CPU runs many small compiled loops faster than one batched loop, and in less memory.
     """
     return lax.map(function, items) if _on_cpu() else jax.vmap(function)(items)
+
+
+def in_one_kernel(test: Callable[[Any], Bool[Array, ""]], tree: PyTree) -> Bool[Array, ""]:
+    """`test(tree)`, for a test made of many tiny operations.
+
+    XLA hands each one to the CPU's thread pool, which can take longer than a whole filter. But it
+    compiles a small loop as one kernel, so this runs them as a loop of one turn. The barriers
+    keep XLA from seeing that, and from moving them out again.
+    """
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    arrays = lax.stop_gradient(arrays)
+
+    def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        inside, _ = lax.optimization_barrier((arrays, carry))
+        return jnp.array(True), test(eqx.combine(inside, rest))
+
+    no = lax.optimization_barrier(jnp.array(False))
+    return lax.while_loop(lambda carry: ~carry[0], turn, (no, no))[1]
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """The score and the information, by autodiff of the log-likelihood."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from .._core.arrays import Values
 from .._core.calling import evaluate, in_one_dtype, prepare, report
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel
-from .._core.linalg import matmul, symmetrize
+from .._core.linalg import symmetrize
 from .._core.parameters import Fixed, Layout, Vector, layout_of
 from .._core.platform import sweep
 from .._core.status import Status
@@ -92,33 +93,33 @@ def _compute(
         result = jax.grad(log_likelihood)(values)
     else:
         eye = jnp.eye(layout.size, dtype=values.dtype)
-        result = -expand(log_likelihood, values, eye).hessian
+        result = -symmetrize(expand(log_likelihood, values, eye).products)
     checked = evaluate(model, data, method)
     return jnp.where(jnp.isfinite(checked.log_likelihood), result, jnp.nan), checked.status
 
 
-class Expansion(eqx.Module):
+class Expansion(NamedTuple):
     """A function to second order, along some directions.
 
     Attributes:
         gradient: in the function's own coordinates, by reverse mode.
         slopes: along each direction, by forward mode.
-        hessian: between each pair of directions.
+        products: the Hessian times each direction, as rows.
     """
 
     value: Scalar
     gradient: Vector
-    slopes: Vector
-    hessian: Float[Array, "p p"]
+    slopes: Float[Array, " n"]
+    products: Float[Array, "n p"]
 
 
 def expand(
-    function: Callable[[Vector], Scalar], point: Vector, directions: Float[Array, "p p"]
+    function: Callable[[Vector], Scalar], point: Vector, directions: Float[Array, "n p"]
 ) -> Expansion:
-    """Differentiate `function` twice along the columns of `directions`, one at a time."""
+    """Differentiate `function` twice along the rows of `directions`, one at a time."""
 
     def along(direction: Vector) -> tuple[tuple[Scalar, Vector], tuple[Scalar, Vector]]:
         return jax.jvp(jax.value_and_grad(function), (point,), (direction,))
 
-    (values, gradients), (slopes, products) = sweep(along, directions.T)
-    return Expansion(values[0], gradients[0], slopes, symmetrize(matmul(products, directions)))
+    (values, gradients), (slopes, products) = sweep(along, directions)
+    return Expansion(values[0], gradients[0], slopes, products)

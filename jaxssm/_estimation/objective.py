@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration
-from .._core.linalg import vecmat
+from .._core.linalg import diagonal, matmul, symmetrize, vecmat
 from .._core.parameters import Layout, Vector
 from .derivatives import expand
 
@@ -24,8 +24,8 @@ class Surface(NamedTuple):
         natural_gradient: the gradient in natural coordinates.
         jacobian: of the natural coordinates in the chart's.
         information: the observed information, carried to the chart by `jacobian`. The Hessian on
-            the chart is this plus `Objective.bending`.
-        dead: coordinates that the loss does not depend on, beyond rounding error.
+            the chart is this plus `Objective.bending`. It is zero in coordinates on which the
+            loss does not depend.
     """
 
     point: Vector
@@ -35,7 +35,6 @@ class Surface(NamedTuple):
     natural_gradient: Vector
     jacobian: Float[Array, "p p"]
     information: Float[Array, "p p"]
-    dead: Bool[Array, " p"]
 
 
 class Objective(eqx.Module):
@@ -73,19 +72,22 @@ class Objective(eqx.Module):
         """The loss to second order, in all free parameters, concentrated or not."""
         values, found = self._concentrate(self.natural(point))
         jacobian = jax.jacfwd(self.natural)(point)
-        local = expand(self._natural_loss, values, jacobian)
-        gradient, information = vecmat(local.gradient, jacobian), local.hessian
+        # The method knows the block of the concentrated parameters, however many they are, so
+        # only the other rows need differentiating. One row at least is needed for the value.
+        solved = np.flatnonzero(self.concentrated)
+        rows = np.flatnonzero(~self.concentrated) if len(solved) < len(point) else solved[:1]
+        local = expand(self._natural_loss, values, jacobian.T[rows])
+        gradient, block = vecmat(local.gradient, jacobian), matmul(local.products, jacobian)
+        information = jnp.zeros_like(jacobian).at[rows].set(block).at[:, rows].set(block.T)
 
-        # Forward and reverse mode round differently. If they disagree by a fair part of a
+        # Forward and reverse mode round differently. If they disagree, and by a fair part of a
         # standard error, both the slope and the curvature are noise from terms that cancel.
-        noise = (gradient - local.slopes) ** 2
-        dead = noise > np.sqrt(np.finfo(point.dtype).eps) * jnp.abs(jnp.diag(information))
-        dead &= jnp.abs(gradient - local.slopes) > 1e-3 * jnp.abs(gradient)
+        noise = jnp.abs(gradient - gradient.at[rows].set(local.slopes))
+        dead = noise**2 > np.finfo(point.dtype).eps ** 0.5 * jnp.abs(diagonal(information))
+        dead &= noise > 1e-3 * jnp.abs(gradient)
         if found is not None:
-            index = np.flatnonzero(self.concentrated)
-            dead = dead.at[index].set(found.aliased)
-            if found.precision is not None:
-                information = information.at[np.ix_(index, index)].add(found.precision)
+            dead = dead.at[solved].set(found.aliased)
+            information = information.at[np.ix_(solved, solved)].set(found.information)
         still = dead | self.concentrated
         return Surface(
             point,
@@ -94,8 +96,7 @@ class Objective(eqx.Module):
             jnp.where(still, 0, gradient),
             jnp.where(still, 0, local.gradient),
             jacobian,
-            jnp.where(dead[:, None] | dead[None, :], 0, information),
-            dead,
+            jnp.where(dead[:, None] | dead[None, :], 0, symmetrize(information)),
         )
 
     def bending(self, point: Vector, natural_gradient: Vector) -> Float[Array, "p p"]:

@@ -133,10 +133,9 @@ class AugmentedState(AbstractMethod):
         if not self.exact:
             return Concentration(centre, diagonal(precision) == 0, precision)
         prior_precision, prior_score = quadratic(posterior.prior)
-        step, aliased = _solve(
-            precision - prior_precision, score - prior_score, diagonal(precision)
-        )
-        return Concentration(centre + step, aliased)
+        information = precision - prior_precision
+        step, aliased = _solve(information, score - prior_score, diagonal(precision))
+        return Concentration(centre + step, aliased, information)
 
     def title(self) -> str:
         return "AugmentedState" if self.exact else "AugmentedState(exact=False)"

@@ -8,6 +8,7 @@ states are all questions about a single number, the entry's variance.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from .._core.laws import log_density
@@ -16,7 +17,6 @@ from .._core.linalg import (
     diagonal,
     dot,
     flush,
-    ldl,
     matvec,
     outer,
     reciprocal_or_zero,
@@ -29,21 +29,9 @@ from .._core.linalg import (
 )
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .belief import Belief
-from .diffuse import Resolution, diffuse_step, exact_product
+from .diffuse import Resolution, diffuse_step
+from .entries import Entries, decorrelator
 from .system import System, scan_in_time
-
-
-class Entries(NamedTuple):
-    """Independent observations: value = loading · state + N(0, noise).
-
-    A missing entry reads 0 = 0 with no noise, which says nothing and costs no likelihood.
-    `magnitude` is the size of the data behind the value, which sets its rounding error.
-    """
-
-    value: Float[Array, "*q"]
-    loading: Float[Array, "*q d"]
-    noise: Float[Array, "*q"]
-    magnitude: Float[Array, "*q"]
 
 
 class Update(NamedTuple):
@@ -107,12 +95,13 @@ class Record(NamedTuple):
 
 def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Belief, Record]:
     """Filter `y` from `start`. Returns the prediction for one step past the end, and the record."""
-    magnitude = jnp.where(jnp.isnan(y), 0, jnp.abs(y)).max(axis=0)
+    decorrelate = decorrelator(system)
 
     def step(
-        carry: tuple[Belief, Array], now: System, y: Float[Array, " q"]
-    ) -> tuple[tuple[Belief, Array], Record]:
-        predicted, peak = carry
+        carry: tuple[Belief, Array, Array], now: System, y: Float[Array, " q"]
+    ) -> tuple[tuple[Belief, Array, Array], Record]:
+        predicted, peak, magnitude = carry
+        magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
         entries = decorrelate(now, y, magnitude)
         resolutions, spread, next_spread = diffuse_step(
             predicted.spread, entries.loading, now.transition
@@ -123,7 +112,7 @@ def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[B
             symmetrize(sandwich(now.transition, cov)) + now.transition_cov,
             next_spread,
         )
-        peak = jnp.maximum(peak, diagonal(predicted.cov))
+        peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
         record = Record(
             predicted,
             Belief(mean, cov, spread),
@@ -133,27 +122,11 @@ def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[B
             updates.log_likelihood.sum(),
             *_doubts(entries, updates, peak),
         )
-        return (following, peak), record
+        return (following, peak, magnitude), record
 
-    (last, _), record = scan_in_time(step, (start, jnp.zeros_like(start.mean)), system, y)
+    carry = (start, jnp.zeros_like(start.mean), jnp.zeros_like(y[0]))
+    (last, *_), record = scan_in_time(step, carry, system, y)
     return last, record
-
-
-def decorrelate(now: System, y: Float[Array, " q"], magnitude: Float[Array, " q"]) -> Entries:
-    """The observations of one step as independent entries. The transform has determinant one."""
-    seen = ~jnp.isnan(y)
-    value = jnp.where(seen, y - now.observation_offset, 0)
-    loading = jnp.where(seen[:, None], now.observation, 0)
-    if now.observation_cov.size == len(y):
-        noise = jnp.where(seen, now.observation_cov.reshape(-1), 0)
-        return Entries(value, loading, noise, magnitude)
-    _, noise, whitener = ldl(jnp.where(seen[:, None] & seen[None, :], now.observation_cov, 0))
-    return Entries(
-        matvec(whitener, value),
-        exact_product(whitener, loading),
-        noise,
-        matvec(jnp.abs(whitener), magnitude),
-    )
 
 
 def observe(
@@ -161,9 +134,9 @@ def observe(
 ) -> tuple[tuple[Array, Array], Update]:
     """Condition the finite mean and covariance on one entry.
 
-    The covariance is updated in Joseph's form, (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ, as two rank-one
-    steps. That form holds for any gain, so it serves diffuse entries too, and it survives a prior
-    variance so large that adding r to it changes nothing.
+    The short update P - M Kᵀ cancels when the noise r is a tiny part of the variance, as after a
+    huge prior. One more rank-one step then turns it into Joseph's form,
+    (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ. That holds for any gain, so it serves diffuse entries too.
     """
     (mean, cov), (entry, diffuse) = moments, item
     loading, noise = entry.loading, entry.noise
@@ -175,11 +148,16 @@ def observe(
     precision = reciprocal_or_zero(variance, random)
     gain = covariance * precision + diffuse.gain
 
-    half = cov - outer(covariance, gain)
-    updated = half - outer(gain, vecmat(loading, half) - noise * gain)
-    # What an exact observation settles must become exactly certain, not nearly so.
-    residue = jnp.where(noise == 0, rounding(cov), 0) * jnp.abs(cov)
-    updated = flush(updated, jnp.abs(updated) < residue)
+    def joseph(short: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        full = short - outer(gain, vecmat(loading, short) - noise * gain)
+        # What an exact observation settles must become exactly certain, not nearly so.
+        residue = jnp.where(noise == 0, rounding(cov), 0) * jnp.abs(cov)
+        return flush(full, jnp.abs(full) < residue)
+
+    cancels = noise < jnp.finfo(cov.dtype).eps ** 0.2 * variance
+    updated = lax.cond(
+        resolves | cancels, joseph, lambda short: short, cov - outer(covariance, gain)
+    )
 
     log_likelihood = log_density(
         jnp.where(resolves, 0, innovation),

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._core.calling import impossible_unless, nan_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
-from .._core.linalg import symmetrize
+from .._core.linalg import matmul, symmetrize
 from .._core.parameters import Layout
 from .._core.results import States
 from .._core.status import Status, StatusCode, first_failure, status_if
@@ -94,10 +94,9 @@ class Kalman(AbstractMethod):
             return -columns, record.residuals(), gross
 
         columns, target, gross = problem.each_unit(one_unit)
-        flat = (-1, layout.size)
-        return Concentration(
-            *least_squares(columns.reshape(flat), target.ravel(), gross.reshape(flat))
-        )
+        columns, gross = columns.reshape(-1, layout.size), gross.reshape(-1, layout.size)
+        values, absorbed = least_squares(columns, target.ravel(), gross)
+        return Concentration(values, absorbed, matmul(columns.T, columns))
 
 
 def _gross_effects(

@@ -9,10 +9,9 @@ from jaxtyping import Array, Float
 
 from .._core.arrays import cast
 from .._core.data import AbstractData, AbstractTimeSeries
-from .._core.fields import parameter_faults
+from .._core.fields import breaks_constraints
 from .._core.interfaces import AbstractModel
 from .._core.status import Status, StatusCode, first_failure, status_if, worst_unit
-from .._core.validity import any_fault
 from .belief import Belief, initial_belief
 from .model import AbstractLinearGaussian, LinearGaussian
 from .system import System
@@ -95,7 +94,7 @@ def pose(model: AbstractModel, data: AbstractData) -> Problem:
     if steps not in (None, data.steps):
         raise ValueError(f"The model varies over {steps} steps, but `y` has {data.steps}.")
     # The verbs have checked the model's own fields; matrices built from them need it too.
-    invalid = any_fault(() if linear is model else parameter_faults(linear))
+    invalid = False if linear is model else breaks_constraints(linear)
     linear = cast(linear, data.y.dtype)
     system = linear.arrays()
     start, stable = initial_belief(linear.initial, system)
