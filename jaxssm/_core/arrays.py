@@ -48,7 +48,8 @@ def as_float_array(values: Values, name: str) -> Float[Array, "..."]:
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must hold real numbers, but holds {array.dtype}.")
     floating = jnp.issubdtype(array.dtype, jnp.floating)
-    dtype = jnp.result_type(array.dtype, np.float32) if floating else jnp.result_type(float)
+    wide = not floating or array.dtype.itemsize > 4
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
     # Constants stay readable inside a trace, so that they are still checked there.
     with jax.ensure_compile_time_eval():
         if isinstance(array, np.ndarray):

@@ -3,8 +3,8 @@
 import abc
 import dataclasses
 from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -34,7 +34,7 @@ class AbstractTimeSeries(AbstractData):
     times: Float[Array, "*#units T"] | None
     dt: Float[Array, ""] | None
 
-    axes: eqx.AbstractClassVar[tuple[str, ...]]
+    axes: ClassVar[tuple[str, ...]]
 
     def _store(self, given: Mapping[str, Values], labels: Labels) -> None:
         if given["y"] is None:

@@ -130,12 +130,12 @@ def float_leaves(model: PyTree) -> Iterator[Leaf]:
         path = jax.tree_util.keystr(keys).removeprefix(".")
         declaration, declared = _declaration_along(model, keys)
         if isinstance(value, _Unconverted):
-            as_float_array(value.value, path)
+            value = as_float_array(value.value, path)
         if declared and declaration.estimated and not eqx.is_inexact_array(value):
             raise TypeError(f"`{path}` must be a float array, but is {value!r}.")
         if eqx.is_inexact_array(value):
             try:
-                constraint = declaration.constraint.for_shape(np.shape(value))
+                constraint = declaration.constraint.for_shape(value.shape)
             except ValueError as error:
                 raise ValueError(f"`{path}` {error}.") from None
             yield Leaf(position, path, value, constraint, declaration.estimated)

@@ -115,9 +115,17 @@ def _key(frame: Any, name: str, role: str) -> np.ndarray:
         return column
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in column]
     if all(isinstance(item, datetime.date) for item in items):
-        naive = [x.replace(tzinfo=None) if isinstance(x, datetime.datetime) else x for x in items]
-        return np.array(naive, "datetime64[us]")
+        return _as_dates(items)
     return np.array(list(map(str, items)) if isinstance(items[0], tuple) else items)
+
+
+def _as_dates(items: Sequence[Any]) -> np.ndarray:
+    """Days keep to the local clock, and hours to universal time: each is even across a change."""
+    zoned = all(getattr(item, "tzinfo", None) is not None for item in items)
+    if zoned and len({item.time() for item in items}) > 1:
+        items = [item.astimezone(datetime.UTC) for item in items]
+    naive = [x.replace(tzinfo=None) if isinstance(x, datetime.datetime) else x for x in items]
+    return np.array(naive, "datetime64[us]")
 
 
 def _refuse_repeats(

@@ -172,7 +172,7 @@ def _entry_name(path: str, index: tuple[Any, ...], axis_names: AxisNames) -> str
     if not index:
         return path
     axes = axis_names.get(path, [None] * len(index))
-    parts = [str(i) if names is None else names[i] for i, names in zip(index, axes, strict=True)]
+    parts = [str(i if names is None else names[i]) for i, names in zip(index, axes, strict=True)]
     return f"{path}[{','.join(parts)}]"
 
 

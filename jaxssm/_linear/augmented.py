@@ -123,8 +123,9 @@ class AugmentedState(AbstractMethod):
             """The precision of a law in the free coefficients, and its score at `centre`."""
 
             def residuals(free: Array) -> tuple[Array, Array]:
-                standard = _density(belief, everything.values(layout.assign(model, free)))
-                return (standard.residuals()[0],) * 2
+                point = everything.values(layout.assign(model, free))
+                standard = _density(belief, point).residuals()[0]
+                return standard, standard
 
             columns, at_centre = jax.jacfwd(residuals, has_aux=True)(centre)
             return matmul(columns.T, columns), -vecmat(at_centre, columns)

@@ -72,7 +72,7 @@ def _stationary_moments(
     The doublings stop just short of the power at which a unit root would decay by rounding.
     """
 
-    def double(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+    def double(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         power, mean, cov = carry
         return (matmul(power, power), mean + matvec(power, mean), cov + sandwich(power, cov)), None
 

@@ -79,8 +79,9 @@ def diffuse_step(
 
     def idle() -> tuple[Resolution, Array, Array]:
         (d, k), q, dtype = spread.shape, len(loadings), spread.dtype
-        zeros = [jnp.zeros((q, *shape), dtype) for shape in ((k,), (), (d,))]
-        return Resolution(*zeros, jnp.tile(jnp.eye(k, dtype=dtype), (q, 1, 1))), spread, spread
+        exposure, variance, gain = (jnp.zeros((q, *shape), dtype) for shape in ((k,), (), (d,)))
+        rotation = jnp.tile(jnp.eye(k, dtype=dtype), (q, 1, 1))
+        return Resolution(exposure, variance, gain, rotation), spread, spread
 
     return idle() if spread.size == 0 else lax.cond(jnp.any(spread != 0), work, idle)
 

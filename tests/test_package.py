@@ -1,0 +1,47 @@
+"""The shape of the package: its layers, its tour and its manual."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxssm
+from jaxssm.__main__ import main
+
+PACKAGE = Path(jaxssm.__file__).parent
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "_core": set(),
+    "_linear": {"_core"},
+    "_report": {"_core"},
+    "_estimation": {"_core", "_report"},
+    "datasets": {"_core"},
+}
+
+
+def layers_imported_by(path):
+    tree = ast.parse(path.read_text())
+    for node in tree.body:
+        if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+            continue
+        for item in ast.walk(node):
+            if isinstance(item, ast.ImportFrom) and item.level == 2:
+                yield item.module.split(".")[0]
+
+
+def test_imports_run_one_way():
+    for path in PACKAGE.glob("*/*.py"):
+        assert set(layers_imported_by(path)) <= MAY_IMPORT[path.parent.name], path
+
+
+def test_the_tour_runs(capsys):
+    main()
+    assert "15098.5" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", ["README.md", *sorted(map(str, Path("docs").glob("*.md")))])
+def test_links_in_the_manual_lead_somewhere(page):
+    path = ROOT / page
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text()):
+        assert (path.parent / target).exists(), target
