@@ -10,31 +10,44 @@ from ._core.series import Panel, Series
 from ._core.status import AccuracyWarning, FitWarning, Status, StatusCode
 from ._core.verbs import filter, log_likelihood, simulate, smooth
 from ._estimation.derivatives import information, score
+from ._estimation.em import EM, EMGradient
 from ._estimation.fit import fit
-from ._estimation.optimizers import LBFGS
+from ._estimation.missing import missing_fraction, recursive_inverse
+from ._estimation.one_step import one_step_estimates
+from ._estimation.optimizers import LBFGS, Newton
 from ._estimation.result import Fit
 from ._linear.augmented import AugmentedState
 from ._linear.kalman import Kalman
 from ._linear.model import AbstractLinearGaussian, LinearGaussian
 from ._linear.ready_made import FixedEffects, LocalLevel, RandomEffects
 from ._linear.regression import Regression
+from ._mixture.jump_model import JumpMixture
+from ._mixture.model import AbstractMixture
+from ._mixture.paths import Cohort, JumpPaths
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "EM",
     "LBFGS",
     "AbstractLinearGaussian",
+    "AbstractMixture",
     "AccuracyWarning",
     "AugmentedState",
     "Blocks",
+    "Cohort",
     "Diffuse",
+    "EMGradient",
     "Fit",
     "FitWarning",
     "FixedEffects",
     "Gaussian",
+    "JumpMixture",
+    "JumpPaths",
     "Kalman",
     "LinearGaussian",
     "LocalLevel",
+    "Newton",
     "Panel",
     "RandomEffects",
     "Regression",
@@ -52,10 +65,13 @@ __all__ = [
     "information",
     "interval",
     "log_likelihood",
+    "missing_fraction",
     "nonnegative",
+    "one_step_estimates",
     "parameter_names",
     "positive",
     "real",
+    "recursive_inverse",
     "score",
     "simplex",
     "simulate",

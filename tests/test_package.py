@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 MAY_IMPORT = {
     "_core": set(),
     "_linear": {"_core"},
+    "_mixture": {"_core"},
     "_report": {"_core"},
     "_estimation": {"_core", "_report"},
     "datasets": {"_core"},

@@ -1,11 +1,14 @@
 """What every verb does around its compiled core: check before it, and report after it."""
 
 import itertools
-from typing import TypeVar
+import math
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Scalar
 
 from .arrays import Tree, Values, cast, common_dtype, is_traced
@@ -39,16 +42,45 @@ def checked_data(model: AbstractModel, data: AbstractData | Values) -> AbstractD
     return data
 
 
+def checked_method(model: AbstractModel, method: AbstractMethod | None) -> AbstractMethod:
+    """`method`, or the model's own choice."""
+    method = model.default_method() if method is None else method
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(f"`method` must be a method object such as Kalman(), but is {method!r}.")
+    return method
+
+
 def prepare(
     model: Model, data: AbstractData | Values, method: AbstractMethod | None
 ) -> tuple[Model, AbstractData, AbstractMethod]:
     """The arguments of a verb, with an error for anything that can be seen to be wrong."""
     model = checked_model(model)
-    data = checked_data(model, data)
-    method = model.default_method() if method is None else method
-    if not isinstance(method, AbstractMethod):
-        raise TypeError(f"`method` must be a method object such as Kalman(), but is {method!r}.")
-    return model, data, method
+    return model, checked_data(model, data), checked_method(model, method)
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be one of {listed}, but is {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a whole number from `least` up, which may decide a shape."""
+    if is_traced(value):
+        raise TypeError(f"`{name}` decides shapes, so it cannot be traced.")
+    numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not (numeric and least <= value < math.inf and value == int(value)):
+        raise ValueError(f"`{name}` must be a whole number from {least}, but is {value!r}.")
+    return int(value)
+
+
+def check_key(key: Values) -> None:
+    """Raise unless `key` is one JAX random key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
+    if not (typed or (dtype == "uint32" and shape == (2,))):
+        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0), but is {key!r}.")
 
 
 def in_one_dtype(
@@ -79,10 +111,18 @@ def nan_unless(status: Status, tree: Tree) -> Tree:
     )
 
 
+@eqx.filter_jit
+def cached_evaluation(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod
+) -> Evaluation:
+    """`method.evaluate`, traced once however many times one program calls it."""
+    return method.evaluate(model, data)
+
+
 def evaluate(model: AbstractModel, data: AbstractData, method: AbstractMethod) -> Evaluation:
     """The method's log-likelihood, or -inf for invalid arguments."""
     arguments = argument_status(model, data)
-    result = method.evaluate(model, data)
+    result = cached_evaluation(model, data, method)
     return result._replace(
         log_likelihood=impossible_unless(arguments, result.log_likelihood),
         status=first_failure(arguments, result.status),
@@ -94,7 +134,7 @@ def raise_if_invalid(status: Status, model: AbstractModel) -> None:
     code = int(status.code)
     if code == StatusCode.INVALID_PARAMETERS:
         model.diagnose()
-    if code in (StatusCode.INVALID_PARAMETERS, StatusCode.UNSTABLE):
+    if code in (StatusCode.INVALID_PARAMETERS, StatusCode.UNSTABLE, StatusCode.NO_Q_FUNCTION):
         raise ValueError(explain(status, Labels()))
 
 

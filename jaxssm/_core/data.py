@@ -1,9 +1,11 @@
 """What all data have in common, and the checks on observations in time."""
 
 import abc
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import ClassVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -12,9 +14,25 @@ from .arrays import Values, as_float_array, describe, readable
 from .labels import AbstractLabelled, Labels, attach
 from .validity import Fault, raise_first
 
+_SHAPES_ONLY = contextvars.ContextVar("shapes_only", default=False)
+
+
+@contextlib.contextmanager
+def shapes_only() -> Iterator[None]:
+    """Let data be built from bad values, which then get a status in place of an error."""
+    token = _SHAPES_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _SHAPES_ONLY.reset(token)
+
 
 class AbstractData(AbstractLabelled):
     """What the verbs need to know about any kind of data."""
+
+    def __check_init__(self) -> None:
+        faults = list(self.faults())
+        raise_first(() if _SHAPES_ONLY.get() else faults)
 
     @abc.abstractmethod
     def faults(self) -> Iterator[Fault]:
@@ -23,6 +41,15 @@ class AbstractData(AbstractLabelled):
     @abc.abstractmethod
     def observation_count(self) -> Int[Array, ""]:
         """The sample size, as BIC counts it."""
+
+    def as_batch(self) -> "AbstractData":
+        """These data, if they have a leading batch axis."""
+        raise TypeError(f"A {type(self).__name__} cannot be a `batch`.")
+
+    @classmethod
+    def padded(cls, members: Sequence[Any]) -> Sequence[Any]:
+        """Data sets of this kind, filled out to one size with what adds no likelihood."""
+        return members
 
 
 class AbstractTimeSeries(AbstractData):
@@ -47,9 +74,6 @@ class AbstractTimeSeries(AbstractData):
             setattr(self, name, array)
         attach(self, labels)
 
-    def __check_init__(self) -> None:
-        raise_first(self.faults())
-
     @property
     def steps(self) -> int:
         """The number of time steps, T."""
@@ -59,6 +83,14 @@ class AbstractTimeSeries(AbstractData):
         """The number of time steps with at least one observed value, over all units."""
         y, xp = readable(self.y)
         return xp.sum(xp.any(~xp.isnan(y), axis=-1))
+
+    def as_batch(self) -> AbstractData:
+        if self.y.ndim != len(self.axes) + 2:
+            raise ValueError(
+                f"`batch` is one {type(self).__name__}. Give a list of data sets, or data with one "
+                "more leading axis, as `jax.vmap` makes."
+            )
+        return self
 
     def faults(self) -> Iterator[Fault]:
         """Raise for a wrong shape, then yield what could be wrong with the values."""

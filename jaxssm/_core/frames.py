@@ -105,12 +105,16 @@ def _column(frame: Any, name: str, role: str) -> Any:
 
 
 def _key(frame: Any, name: str, role: str) -> np.ndarray:
+    return as_keys(_column(frame, name, role), f"The `{role}` column {name!r}")
+
+
+def as_keys(values: Any, subject: str) -> np.ndarray:
     """A column that places rows, as numbers, text or NumPy dates."""
-    column = np.asarray(_column(frame, name, role))
-    objects = column.dtype.kind == "O"
+    column = np.asarray(values)
+    objects = column.dtype.kind == "O" and column.size > 0
     missing = [is_missing(item) for item in column] if objects else column != column
     if np.any(missing):
-        raise ValueError(f"The `{role}` column {name!r} is missing in row {np.argmax(missing)}.")
+        raise ValueError(f"{subject} is missing in row {np.argmax(missing)}.")
     if not objects:
         return column
     items = [item.to_timestamp() if hasattr(item, "to_timestamp") else item for item in column]

@@ -6,16 +6,17 @@ a wrong type or shape, which is known while tracing; for a wrong value it return
 
 import abc
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from .data import AbstractData
 from .fields import Declaration, parameter_faults
 from .parameters import AxisNames, Layout
 from .results import Simulation, States
-from .status import Status
+from .status import Status, StatusCode, status_if
 from .validity import Fault, raise_first
 
 
@@ -27,11 +28,14 @@ class Evaluation(NamedTuple):
         status: why, or a doubt about its accuracy.
         implicit_parameters: how many unknowns the likelihood absorbed, such as diffuse states.
             AIC and BIC count them.
+        terms: its parts, one for each independent unit or for each step of one series, if it
+            is such a sum.
     """
 
     log_likelihood: Scalar
     status: Status
-    implicit_parameters: Int[Array, ""]
+    implicit_parameters: Int[Array, ""] | int = 0
+    terms: Float[Array, " n"] | None = None
 
 
 class Concentration(NamedTuple):
@@ -50,7 +54,13 @@ class Concentration(NamedTuple):
 
 
 class AbstractModel(eqx.Module):
-    """Parameter values, in fields that declare their constraints."""
+    """Parameter values, in fields that declare their constraints.
+
+    Attributes:
+        prefers_em: whether `fit` uses `EM()` when it is given no optimiser.
+    """
+
+    prefers_em: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         raise_first(parameter_faults(self))
@@ -87,8 +97,38 @@ class AbstractModel(eqx.Module):
         return type(self).__name__
 
 
+class AbstractExpectation(eqx.Module):
+    """The law of the hidden data under one model θ', reduced to what Q(θ | θ') needs.
+
+    Attributes:
+        log_likelihood: of the observed data under θ'.
+    """
+
+    log_likelihood: Scalar
+    status: Status
+
+    @abc.abstractmethod
+    def q(self, model: Any) -> Scalar:
+        """The expected log-likelihood of the complete data under `model`."""
+
+    def exists(self, model: Any, layout: Layout) -> Bool[Array, ""]:
+        """Whether Q is finite as the parameters in `layout` move away from θ', the `model`."""
+        return jnp.array(True)
+
+    def maximiser(self, model: Any, layout: Layout) -> AbstractModel | None:
+        """`model` with the parameters in `layout` at the maximum of Q, if in closed form."""
+        return None
+
+
 class AbstractMethod(eqx.Module):
-    """A way to compute the likelihood and the hidden states of some family of models."""
+    """A way to compute the likelihood and the hidden states of some family of models.
+
+    Attributes:
+        sequential: whether the likelihood is a long loop of small steps, which a CPU would rather
+            repeat than batch.
+    """
+
+    sequential: ClassVar[bool] = True
 
     @abc.abstractmethod
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
@@ -101,6 +141,20 @@ class AbstractMethod(eqx.Module):
     def smooth(self, model: AbstractModel, data: AbstractData) -> States:
         """The law of each state, given all the data."""
         raise TypeError(f"{type(self).__name__} cannot smooth. Choose another `method`.")
+
+    def expect(self, model: AbstractModel, data: AbstractData) -> AbstractExpectation:
+        """The E-step at `model`. Never differentiated."""
+        raise TypeError(
+            f"{self.title()} has no Q function, which EM, EM-gradient and the complete "
+            "information need. Choose another `method`, or use LBFGS() and the observed "
+            "information."
+        )
+
+    def review(
+        self, model: AbstractModel, data: AbstractData, layout: Layout
+    ) -> tuple[Status, Bool[Array, " p"]]:
+        """Why some parameters of a fitted model are not identified, and which, if it can tell."""
+        return status_if(False, StatusCode.UNIDENTIFIED), jnp.zeros(layout.size, bool)
 
     def concentrated(self, model: AbstractModel) -> tuple[str, ...]:
         """The paths of the real parameters that `concentrate` solves for."""

@@ -18,6 +18,7 @@ class Labels:
         y: the names of the observed series.
         inputs: the names of the inputs.
         state_inputs: the names of the state inputs.
+        states: one label for each state of a jump process.
         parameters: for a fit, the names of its parameters, in terms of the above.
     """
 
@@ -26,6 +27,7 @@ class Labels:
     y: tuple[str, ...] | None = None
     inputs: tuple[str, ...] | None = None
     state_inputs: tuple[str, ...] | None = None
+    states: tuple[Any, ...] | None = None
     parameters: tuple[str, ...] | None = None
 
 

@@ -17,7 +17,7 @@ Model = TypeVar("Model")
 Fixed = Iterable[str] | PyTree[bool]
 Vector = Float[Array, " p"]
 
-AxisNames = Mapping[str, Sequence[Sequence[str] | None]]
+AxisNames = Mapping[str, Sequence[Sequence[Any] | None]]
 """For some field paths, the user's names along each axis of the array."""
 
 
@@ -76,6 +76,10 @@ class Layout:
     def only(self, paths: Iterable[str]) -> "Layout":
         """The layout of the fields at `paths` alone."""
         return Layout(tuple(block for block in self.blocks if block.path in paths))
+
+    def without(self, paths: Iterable[str]) -> "Layout":
+        """The layout of all fields but those at `paths`."""
+        return Layout(tuple(block for block in self.blocks if block.path not in paths))
 
     def within(self, paths: Iterable[str]) -> Bool[np.ndarray, " p"]:
         """Which coordinates belong to the fields at `paths`."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -63,6 +64,16 @@ class Series(AbstractTimeSeries):
         columns = {name: _first_unit(values) for name, values in table.columns.items()}
         series = cls(columns.pop("y"), times=table.times, **columns)
         return attach(series, table.labels)
+
+    @classmethod
+    def padded(cls, members: Sequence["Series"]) -> Sequence["Series"]:
+        if len({member.steps for member in members}) == 1:
+            return members
+        arrays, _ = _stack(members)
+        rows = [
+            {k: None if x is None else x[i] for k, x in arrays.items()} for i in range(len(members))
+        ]
+        return [cls(**row, dt=member.dt) for row, member in zip(rows, members, strict=True)]
 
 
 def _first_unit(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -152,6 +163,21 @@ class Panel(AbstractTimeSeries):
         table = read_long_table(frame, unit, time, y, inputs, state_inputs)
         columns = dict(table.columns)
         return attach(cls(columns.pop("y"), times=table.times, **columns), table.labels)
+
+    def as_batch(self) -> AbstractData:
+        """A batch of panels as it is; the units of one panel as a batch of separate series."""
+        if self.y.ndim != 3:
+            return super().as_batch()
+        count, steps = self.y.shape[:2]
+        times = None if self.times is None else jnp.broadcast_to(self.times, (count, steps))
+        dt = None if self.dt is None else jnp.broadcast_to(self.dt, (count,))
+        fields = {
+            "inputs": self.inputs,
+            "state_inputs": self.state_inputs,
+            "times": times,
+            "dt": dt,
+        }
+        return attach(jax.vmap(lambda y, rest: Series(y, **rest))(self.y, fields), self.labels)
 
 
 def _is_list_of_units(values: Values) -> bool:

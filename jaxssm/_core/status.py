@@ -35,12 +35,18 @@ class StatusCode(enum.IntEnum):
     OVERFLOW = 5
     LOST_PRECISION = 6
     EXACT_FIT = 7
+    NO_Q_FUNCTION = 8
+    TOO_MANY_JUMPS = 9
+    UNDEFINED_DENSITY = 10
     NO_OBSERVATIONS = 20
     MAX_STEPS = 21
     STALLED = 22
     UNBOUNDED = 23
     UNIDENTIFIED = 24
     BOUNDARY = 25
+    EMPTY_CLASS = 26
+    IDENTICAL_CLASSES = 27
+    UNVISITED_STATE = 28
 
 
 _MESSAGES = {
@@ -59,8 +65,8 @@ _MESSAGES = {
         "Use `Diffuse()` for states that wander."
     ),
     StatusCode.IMPOSSIBLE: (
-        "The data are impossible under the model{place}: an observation differs from a prediction "
-        "that has no variance, or too little for floating point to resolve."
+        "The data are impossible under the model{place}: their probability is zero, or too "
+        "small for floating point. Look for a variance, a rate or a weight that is zero."
     ),
     StatusCode.OVERFLOW: (
         "The computation overflowed{place}. Look for an explosive transition, or rescale the data."
@@ -73,6 +79,21 @@ _MESSAGES = {
         "The model predicts the data to within their rounding error{place}, so the likelihood "
         "measures only rounding, and may be unbounded. Check whether the data are constant or an "
         "exact function of the inputs; in float32, centre them."
+    ),
+    StatusCode.NO_Q_FUNCTION: (
+        "The Q function, which EM, EM-gradient and the complete information need, does not exist "
+        "here. Either a free parameter enters an equation that has no noise, so that the complete "
+        "data would fix it exactly, or the data leave a diffuse state undetermined. Start free "
+        "variances above zero, hold such parameters with `fixed=`, or use LBFGS() and the observed "
+        "information."
+    ),
+    StatusCode.TOO_MANY_JUMPS: (
+        "A path could make over a million jumps before its horizon. Check that the rates and the "
+        "horizon are in the same units of time."
+    ),
+    StatusCode.UNDEFINED_DENSITY: (
+        "The model's log-density is NaN or +inf{place}. Check that it allows for missing values "
+        "and for these parameters."
     ),
     StatusCode.NO_OBSERVATIONS: "The data hold no observations, so there is nothing to fit.",
     StatusCode.MAX_STEPS: (
@@ -93,6 +114,18 @@ _MESSAGES = {
     StatusCode.BOUNDARY: (
         "The maximum is on the boundary of the parameter space. Parameters there have no standard "
         "error, and the others' treat them as known."
+    ),
+    StatusCode.EMPTY_CLASS: (
+        "A class of the mixture is empty: no unit belongs to it, so its parameters are not "
+        "identified. Use fewer classes, or other starting values."
+    ),
+    StatusCode.IDENTICAL_CLASSES: (
+        "Two classes of the mixture are identical, so their parameters are not identified. Use "
+        "fewer classes, or other starting values."
+    ),
+    StatusCode.UNVISITED_STATE: (
+        "A state is never visited, so the rates out of it are not identified. Drop the state, or "
+        "hold its rates with `fixed=`."
     ),
 }
 
@@ -160,6 +193,12 @@ def status_if(failed: Any, code: StatusCode) -> Status:
         steps = jnp.arange(len(failed), dtype=jnp.int32)
         step = jnp.where(failed.any(), steps.min(where=failed, initial=len(failed)), nowhere)
     return Status(jnp.where(failed.any(), jnp.int32(code), jnp.int32(0)), step, nowhere)
+
+
+def status_of_units(failed: Bool[Array, " units"], code: StatusCode) -> Status:
+    """`code` for the first unit that failed, else OK."""
+    status = status_if(failed, code)
+    return Status(status.code, status.unit, status.step)
 
 
 def first_failure(*statuses: Status) -> Status:

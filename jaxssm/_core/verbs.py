@@ -3,13 +3,13 @@
 import numbers
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, Scalar
 
 from .arrays import Values, cast, common_dtype, is_traced
 from .calling import (
     argument_status,
+    check_count,
+    check_key,
     checked_data,
     checked_model,
     evaluate,
@@ -50,7 +50,7 @@ def log_likelihood(
 
 @eqx.filter_jit
 def _evaluate(model: AbstractModel, data: AbstractData, method: AbstractMethod) -> Evaluation:
-    return evaluate(*in_one_dtype(model, data, method))
+    return evaluate(*in_one_dtype(model, data, method))._replace(terms=None)
 
 
 def filter(
@@ -116,10 +116,10 @@ def simulate(
     ((100, 1), (100, 1))
     """
     model = checked_model(model)
-    _check_key(key)
+    check_key(key)
     labels = Labels()
     if isinstance(design, numbers.Real) or getattr(design, "shape", None) == ():
-        design = _as_step_count(design)
+        design = check_count("design", design)
     else:
         design = checked_data(model, design)
         labels = design.labels
@@ -128,21 +128,6 @@ def simulate(
     if not is_traced(simulation):
         attach(simulation.data, labels)
     return simulation
-
-
-def _check_key(key: Values) -> None:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ()
-    if not (typed or (dtype == "uint32" and shape == (2,))):
-        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0), but is {key!r}.")
-
-
-def _as_step_count(design: Values) -> int:
-    if is_traced(design):
-        raise TypeError("`design` decides shapes, so a number of steps cannot be traced.")
-    if design < 1 or design != int(design):
-        raise ValueError(f"`design` must be a positive whole number of steps, but is {design}.")
-    return int(design)
 
 
 @eqx.filter_jit

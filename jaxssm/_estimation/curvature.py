@@ -5,9 +5,30 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from .._core.linalg import diagonal, matvec, outer, reciprocal_or_zero, vecmat
+from .._core.linalg import diagonal, dot, matmul, matvec, outer, reciprocal_or_zero, vecmat
 from .._core.parameters import Vector
 from .._core.platform import eigh
+
+
+class Frame(NamedTuple):
+    """Axes along which the loss per observation has about unit curvature near `origin`."""
+
+    origin: Vector
+    axes: Float[Array, "p p"]
+    inverse_axes: Float[Array, "p p"]
+    size: Scalar
+
+    def position(self, point: Vector) -> Vector:
+        """A point of the chart, on these axes."""
+        return matvec(self.inverse_axes, point - self.origin)
+
+    def gradient(self, on_chart: Vector) -> Vector:
+        """The gradient of the loss per observation, on these axes."""
+        return vecmat(on_chart, self.axes) / self.size
+
+    def gain(self, gradient: Vector) -> Scalar:
+        """The log-likelihood to be gained where the gradient on these axes is this."""
+        return self.size * dot(gradient, gradient) / 2
 
 
 class Curvature(NamedTuple):
@@ -44,20 +65,23 @@ class Curvature(NamedTuple):
         sign = jnp.where(self.slopes[0] > 0, -1, 1)
         return sign * self.scale * self.eigenvectors[:, 0]
 
-    def whitener(self, size: Scalar) -> Float[Array, "p p"]:
-        """Axes along which the loss per observation has about unit curvature.
+    def frame(self, origin: Vector, size: Scalar) -> Frame:
+        """The axes that whiten a loss over `size` observations.
 
         Far from a minimum a small eigenvalue promises nothing, so the gradient damps it.
         """
         damping = jnp.linalg.norm(self.slopes) / jnp.sqrt(size)
         floor = jnp.finfo(size.dtype).eps * len(self.scale) * 1e3
         lengths = jnp.sqrt(size / (jnp.abs(self.eigenvalues) + damping + floor))
-        return outer(self.scale, lengths) * self.eigenvectors
+        inverse = outer(1 / lengths, reciprocal_or_zero(self.scale, self.scale > 0))
+        axes = outer(self.scale, lengths) * self.eigenvectors
+        return Frame(origin, axes, inverse * self.eigenvectors.T, size)
 
-    def root_of_inverse(self) -> Float[Array, "p p"]:
-        """R such that R Rᵀ inverts the Hessian along the directions that curve up."""
+    def inverse(self) -> Float[Array, "p p"]:
+        """The inverse of the Hessian along the directions that curve up."""
         inverse = reciprocal_or_zero(self.eigenvalues, self.eigenvalues > self.resolution)
-        return outer(self.scale, jnp.sqrt(inverse)) * self.eigenvectors
+        root = outer(self.scale, jnp.sqrt(inverse)) * self.eigenvectors
+        return matmul(root, root.T)
 
 
 def analyse(hessian: Float[Array, "p p"], gradient: Vector, size: Scalar) -> Curvature:
@@ -72,3 +96,11 @@ def analyse(hessian: Float[Array, "p p"], gradient: Vector, size: Scalar) -> Cur
     resolution = rounding + jnp.minimum(ridge, 1e-3)
     slopes = vecmat(scale * gradient, eigenvectors)
     return Curvature(scale, eigenvalues, eigenvectors, slopes, resolution)
+
+
+def definite_inverse(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """The inverse of a symmetric matrix in any units, or NaN unless it is positive definite."""
+    zeros = jnp.zeros_like(matrix[0])
+    curvature = analyse(matrix, zeros, jnp.ones_like(zeros[0]))
+    definite = jnp.all(curvature.eigenvalues > curvature.resolution) & jnp.isfinite(matrix).all()
+    return jnp.where(definite, curvature.inverse(), jnp.nan)

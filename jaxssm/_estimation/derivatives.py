@@ -1,7 +1,4 @@
-"""The score and the information, by autodiff of the log-likelihood."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""The score and the information matrices, by autodiff of the log-likelihood and of Q."""
 
 import equinox as eqx
 import jax
@@ -9,13 +6,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from .._core.arrays import Values
-from .._core.calling import evaluate, in_one_dtype, prepare, report
+from .._core.calling import (
+    cached_evaluation,
+    check_choice,
+    evaluate,
+    in_one_dtype,
+    prepare,
+    report,
+)
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel
-from .._core.linalg import symmetrize
 from .._core.parameters import Fixed, Layout, Vector, layout_of
-from .._core.platform import sweep
-from .._core.status import Status
+from .._core.status import Status, StatusCode, first_failure, status_if
+from .calculus import negative_hessian, outer_product
 
 
 def score(
@@ -32,7 +35,7 @@ def score(
     >>> print(ssm.score(ssm.LocalLevel(1.0, 1.0), [0.0, 3.0]))
     [0.33333333 0.66666667]
     """
-    return _derivative(1, model, data, method, fixed)
+    return _derivative("score", model, data, method, fixed)
 
 
 def information(
@@ -43,30 +46,38 @@ def information(
     method: AbstractMethod | None = None,
     fixed: Fixed = (),
 ) -> Float[Array, "p p"]:
-    """The information matrix, in the order of `parameter_names(model, fixed)`.
+    """An information matrix, in the order of `parameter_names(model, fixed)`.
 
-    The `"observed"` kind is minus the Hessian of the log-likelihood, summed over the data and in
-    the parameters' own units. Where the log-likelihood is -inf, it is NaN.
+    It is summed over the data, in the parameters' own units, and NaN where the log-likelihood is
+    -inf. The letters are those of Surya, "Some results on maximum likelihood from incomplete data".
+
+    Args:
+        model: the parameter values.
+        data: any data set.
+        kind: `"observed"`, J_y, minus the Hessian of the log-likelihood; `"complete"`, J_x, the
+            same for the complete data, averaged over the hidden part given the observed;
+            `"missing"`, J_x - J_y; or `"outer"`, the outer product of the scores of the units, or
+            of the steps of one series.
+        method: how to compute the likelihood; by default, the model's own choice.
+        fixed: the parameters to leave out.
 
     >>> model = ssm.LocalLevel(1.0, 1.0)
     >>> print(ssm.information(model, [0.0, 3.0], fixed=["noise_var"]))
     [[0.27777778]]
     """
-    if kind != "observed":
-        raise ValueError(f"`kind` must be 'observed', but is {kind!r}.")
-    return _derivative(2, model, data, method, fixed)
+    check_choice("kind", kind, ("observed", "complete", "missing", "outer"))
+    return _derivative(kind, model, data, method, fixed)
 
 
 def _derivative(
-    order: int,
+    kind: str,
     model: AbstractModel,
     data: AbstractData | Values,
     method: AbstractMethod | None,
     fixed: Fixed,
 ) -> Array:
     model, data, method = prepare(model, data, method)
-    layout = free_layout(model, data, fixed)
-    result, status = _compute(order, model, data, method, layout)
+    result, status = derivative(kind, model, data, method, free_layout(model, data, fixed))
     report(status, model, data.labels)
     return result
 
@@ -80,46 +91,37 @@ def free_layout(model: AbstractModel, data: AbstractData, fixed: Fixed) -> Layou
 
 
 @eqx.filter_jit
-def _compute(
-    order: int, model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+def derivative(
+    kind: str, model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
 ) -> tuple[Array, Status]:
+    """The score or one kind of information, for arguments that have been prepared."""
     model, data, method = in_one_dtype(model, data, method)
-
-    def log_likelihood(values: Vector) -> Scalar:
-        return method.evaluate(layout.assign(model, values), data).log_likelihood
-
-    values = layout.values(model)
-    if order == 1:
-        result = jax.grad(log_likelihood)(values)
-    else:
-        eye = jnp.eye(layout.size, dtype=values.dtype)
-        result = -symmetrize(expand(log_likelihood, values, eye).products)
     checked = evaluate(model, data, method)
-    return jnp.where(jnp.isfinite(checked.log_likelihood), result, jnp.nan), checked.status
+    usable, status = jnp.isfinite(checked.log_likelihood), checked.status
+
+    def log_likelihood(model: AbstractModel) -> Scalar:
+        return cached_evaluation(model, data, method).log_likelihood
+
+    if kind == "score":
+        result = jax.grad(lambda x: log_likelihood(layout.assign(model, x)))(layout.values(model))
+    elif kind == "outer":
+        result = outer_product(model, data, method, layout)
+    elif kind == "observed":
+        result = negative_hessian(method, log_likelihood, model, layout)
+    else:
+        result, exists = complete_information(model, data, method, layout)
+        status = first_failure(status_if(usable & ~exists, StatusCode.NO_Q_FUNCTION), status)
+        if kind == "missing":
+            result -= derivative("observed", model, data, method, layout)[0]
+    return jnp.where(usable, result, jnp.nan), status
 
 
-class Expansion(NamedTuple):
-    """A function to second order, along some directions.
-
-    Attributes:
-        gradient: in the function's own coordinates, by reverse mode.
-        slopes: along each direction, by forward mode.
-        products: the Hessian times each direction, as rows.
-    """
-
-    value: Scalar
-    gradient: Vector
-    slopes: Float[Array, " n"]
-    products: Float[Array, "n p"]
-
-
-def expand(
-    function: Callable[[Vector], Scalar], point: Vector, directions: Float[Array, "n p"]
-) -> Expansion:
-    """Differentiate `function` twice along the rows of `directions`, one at a time."""
-
-    def along(direction: Vector) -> tuple[tuple[Scalar, Vector], tuple[Scalar, Vector]]:
-        return jax.jvp(jax.value_and_grad(function), (point,), (direction,))
-
-    (values, gradients), (slopes, products) = sweep(along, directions)
-    return Expansion(values[0], gradients[0], slopes, products)
+def complete_information(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+) -> tuple[Float[Array, "p p"], Array]:
+    """J_x, and whether Q exists. If not, J_x is NaN."""
+    expectation = method.expect(model, data)
+    exists = expectation.exists(model, layout)
+    return jnp.where(
+        exists, negative_hessian(method, expectation.q, model, layout), jnp.nan
+    ), exists

@@ -1,28 +1,39 @@
 """Maximum likelihood estimation."""
 
 import dataclasses
-import numbers
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Int, PyTree, Scalar
 
 from .._core.arrays import Values, common_dtype, is_traced, select
-from .._core.calling import argument_status, evaluate, in_one_dtype, prepare, raise_if_invalid
+from .._core.calling import (
+    argument_status,
+    check_choice,
+    check_count,
+    evaluate,
+    in_one_dtype,
+    prepare,
+    raise_if_invalid,
+)
 from .._core.data import AbstractData
-from .._core.interfaces import AbstractMethod
+from .._core.interfaces import AbstractMethod, AbstractModel
 from .._core.labels import attach
 from .._core.parameters import Fixed, Layout
 from .._core.status import FitWarning, StatusCode, first_failure, status_if, warn
-from .._report.summary import fit_notes
+from .._report.summary import COVARIANCES, fit_notes
 from .derivatives import free_layout
+from .em import EM
 from .objective import Objective
-from .optimizers import Optimizer, checked_optimizer
+from .optimizers import LBFGS, AbstractOptimizer, Optax
 from .result import Fit, Model
 from .search import default_tolerance, maximise
 from .uncertainty import assess
+
+Optimizer = AbstractOptimizer | optax.GradientTransformation
 
 _warned_of_float32 = False
 
@@ -37,6 +48,7 @@ def fit(
     covariance: str = "observed",
     max_steps: int = 1000,
     tolerance: float | None = None,
+    trace: bool = False,
 ) -> Fit[Model]:
     """Maximise the likelihood, and give standard errors. It runs under `jit` and `vmap`.
 
@@ -48,13 +60,17 @@ def fit(
             coefficients may be left out.
         data: a `Series`, a `Panel`, or an array that stands for a `Series`.
         method: how to compute the likelihood; by default, the model's own choice.
-        optimizer: `LBFGS()`, the default, or any optax transformation. It sees the loss per
-            observation, in unconstrained coordinates of unit curvature.
+        optimizer: `LBFGS()`, the usual default, `Newton()`, `EM()`, `EMGradient()`, or any optax
+            transformation, which sees the loss per observation in unconstrained coordinates of
+            unit curvature.
         fixed: the parameters to hold at their values in `model`; see `parameter_names`.
-        covariance: `"observed"`, for the inverse of the observed information.
+        covariance: `"observed"`, the inverse of the observed information; `"recursive"`, the same
+            by `recursive_inverse`; `"outer"`, the inverse of the outer product of the scores; or
+            `"sandwich"`, Huber's estimator, which is clustered by unit for a panel.
         max_steps: the most steps to take.
         tolerance: stop when a Newton step would raise the log-likelihood by less than this. By
             default it is 2e-12 in float64 and 6e-6 in float32.
+        trace: whether to keep the likelihood and the estimates of every step, as `Fit.trace`.
 
     >>> fit = ssm.fit(ssm.LocalLevel(), ssm.datasets.nile())
     >>> print(f"{fit.model.noise_var:.0f} ± {fit.stderr.noise_var:.0f}")
@@ -63,17 +79,22 @@ def fit(
     model, data, method = prepare(model, data, method)
     model = model.sized_for(data)
     layout = free_layout(model, data, fixed)
-    if covariance != "observed":
-        raise ValueError(f"`covariance` must be 'observed', but is {covariance!r}.")
+    check_choice("covariance", covariance, tuple(COVARIANCES))
     if not is_traced(data) and data.observation_count() == 0:
-        raise ValueError("`data` has no observations: every value of `y` is missing.")
+        raise ValueError("`data` has no observations: every value is missing.")
     dtype = common_dtype((model, data))
     limits = _checked_limits(max_steps, tolerance, dtype)
+    rows = check_count("max_steps", max_steps, 0) + 1 if trace else 0
+    optimizer = _checked_optimizer(optimizer, model)
     _warn_once_of_float32(dtype)
 
-    result = _fit(model, data, method, checked_optimizer(optimizer), layout, *limits)
+    result = _fit(model, data, method, optimizer, layout, covariance, rows, *limits)
     if is_traced(result):
         return result
+    if trace:
+        rows = int(result.iterations) + 1
+        cut = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[:rows]), result.trace)
+        result = dataclasses.replace(result, trace=cut)
     names = layout.names(model.axis_names(data))
     attach(result, dataclasses.replace(data.labels, parameters=names))
     if int(result.status.code) != StatusCode.OK:
@@ -82,17 +103,29 @@ def fit(
     return result
 
 
+def _checked_optimizer(optimizer: Optimizer | None, model: AbstractModel) -> AbstractOptimizer:
+    if optimizer is None:
+        return EM() if model.prefers_em else LBFGS()
+    if isinstance(optimizer, optax.GradientTransformation):
+        return Optax(optimizer)
+    if not isinstance(optimizer, AbstractOptimizer):
+        raise TypeError(
+            "`optimizer` must be LBFGS(), Newton(), EM(), EMGradient() or an optax transformation "
+            f"such as optax.adam(0.05), but is {optimizer!r}."
+        )
+    return optimizer
+
+
 def _checked_limits(max_steps: Values, tolerance: Values, dtype: np.dtype) -> tuple[Values, Values]:
     """The limits as arrays, so that changing them compiles nothing."""
     tolerance = default_tolerance(dtype) if tolerance is None else tolerance
     if not is_traced(max_steps):
-        if not isinstance(max_steps, numbers.Real | jax.Array) or max_steps < 0 or max_steps % 1:
-            raise ValueError(f"`max_steps` must be a whole number from 0, but is {max_steps!r}.")
-        max_steps = np.asarray(min(int(max_steps), 2**30), np.int32)
+        max_steps = np.asarray(min(check_count("max_steps", max_steps, 0), 2**30), np.int32)
     if not is_traced(tolerance):
-        if not isinstance(tolerance, numbers.Real | jax.Array) or not tolerance >= 0:
+        given = np.asarray(tolerance)
+        if given.ndim > 0 or given.dtype.kind not in "iuf" or not given >= 0:
             raise ValueError(f"`tolerance` must be a number from 0, but is {tolerance!r}.")
-        tolerance = np.asarray(tolerance, dtype)
+        tolerance = given.astype(dtype)
     return max_steps, tolerance
 
 
@@ -123,8 +156,10 @@ def _fit(
     model: Model,
     data: AbstractData,
     method: AbstractMethod,
-    optimizer: Optimizer,
+    optimizer: AbstractOptimizer,
     layout: Layout,
+    covariance: str,
+    trace_rows: int,
     max_steps: Int[Array, ""],
     tolerance: Scalar,
 ) -> Fit[Model]:
@@ -136,26 +171,20 @@ def _fit(
         argument_status(model, data), status_if(count == 0, StatusCode.NO_OBSERVATIONS)
     )
     budget = jnp.where(refusal.ok, max_steps, 0).astype(jnp.int32)
-    surface, steps, verdict = maximise(objective, optimizer, budget, tolerance)
+    progress, surface, verdict = maximise(objective, optimizer, budget, tolerance, trace_rows)
 
-    began = refusal.ok & jnp.isfinite(surface.loss)
-    uncertainty = assess(
-        objective,
-        surface._replace(loss=jnp.where(began, surface.loss, jnp.inf)),
-        began & verdict.ok,
-    )
+    began = refusal.ok & jnp.isfinite(progress.best.loss)
+    uncertainty = assess(objective, surface, covariance, began, began & verdict.ok)
     best = layout.snap(layout.assign(model, surface.values), uncertainty.at_boundary)
     estimates = jnp.where(began, best, layout.values(model))
     fitted = layout.assign(model, estimates)
 
     final = evaluate(fitted, data, method)
-    unbounded = verdict == StatusCode.UNBOUNDED
     status = first_failure(
         refusal,
-        select(unbounded, verdict, final.status),
+        select(verdict == StatusCode.UNBOUNDED, verdict, final.status),
         verdict,
-        status_if(uncertainty.unidentified.any(), StatusCode.UNIDENTIFIED),
-        status_if(uncertainty.at_boundary.any(), StatusCode.BOUNDARY),
+        uncertainty.status,
     )
     return Fit(
         model=fitted,
@@ -167,9 +196,11 @@ def _fit(
         log_likelihood=final.log_likelihood,
         converged=began & verdict.ok & final.status.ok,
         status=status,
-        iterations=steps,
+        iterations=progress.steps,
         method=method,
         observation_count=count,
-        parameter_count=layout.size + final.implicit_parameters,
+        parameter_count=jnp.int32(layout.size) + final.implicit_parameters,
+        trace=progress.trace,
+        covariance=covariance,
         _plain_names=layout.names(),
     )

@@ -1,114 +1,168 @@
-"""Running an optax transformation from one point until it has nothing more to gain."""
+"""Optimisers that follow the gradient. Each only proposes points: `run.py` evaluates them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import abc
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array, Bool, Int, Scalar
 
 from .._core.arrays import select
-from .._core.linalg import dot, rounding
+from .._core.calling import check_count
+from .._core.fields import breaks_constraints
+from .._core.linalg import dot, matvec
 from .._core.parameters import Vector
-
-# After this many line searches the curvature is measured again, as it may have changed much.
-_LONGEST_RUN = 40
-_PATIENCE = 2
+from .curvature import Frame, analyse
+from .objective import Objective, Probe, Surface
 
 
-class LBFGS(eqx.Module):
-    """Limited-memory BFGS with a zoom line search, from optax. The default optimiser.
+class Proposal(NamedTuple):
+    """The optimiser's next state, the point to try, and the likelihood that it expects to gain."""
+
+    state: Any
+    point: Vector
+    gain: Scalar
+
+
+class AbstractOptimizer(eqx.Module):
+    """A rule for the next point to try.
+
+    Attributes:
+        monotone: whether to retreat from a point that lowers the likelihood.
+        rescales_first: whether the magnitudes of scale parameters are found before it starts.
+    """
+
+    monotone: ClassVar[bool] = True
+    rescales_first: ClassVar[bool] = True
+
+    def probe(self, objective: Objective, point: Vector) -> Probe:
+        """All that the rule needs to know about a point."""
+        return objective.probe(point)
+
+    def opening(self, objective: Objective, surface: Surface) -> Vector | None:
+        """The point to try straight after a Hessian, if the rule has one."""
+        return None
+
+    def init(self, point: Vector) -> Any:
+        """The state at the start of a run."""
+        return None
+
+    @abc.abstractmethod
+    def propose(self, state: Any, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
+        """Go on from a point that was accepted."""
+
+    def retreat(self, state: Any, best: Probe, rejected: Probe) -> tuple[Any, Vector]:
+        """Go back towards `best`, to the bottom of the parabola through both points."""
+        step = rejected.point - best.point
+        slope = dot(best.gradient, step)
+        bottom = -slope / (2 * (rejected.loss - best.loss - slope))
+        share = jnp.where(jnp.isfinite(rejected.loss) & (slope < 0), bottom, 0.5)
+        return state, best.point + jnp.clip(share, 0.1, 0.5) * step
+
+
+class _Memory(NamedTuple):
+    curvature: optax.OptState
+    point: Vector
+    gradient: Vector
+    may_stretch: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class LBFGS(AbstractOptimizer):
+    """Limited-memory BFGS from optax, started from the exact Hessian. The usual default.
 
     Args:
         memory: how many past steps shape the next one.
 
-    >>> bool(ssm.fit(ssm.LocalLevel(), ssm.datasets.nile(), optimizer=ssm.LBFGS()).converged)
-    True
+    >>> ssm.LBFGS(memory=5)
+    LBFGS(memory=5)
     """
 
     memory: int = eqx.field(default=10, static=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.memory, int) or self.memory < 1:
-            raise ValueError(f"`memory` must be a positive whole number, but is {self.memory!r}.")
+        check_count("memory", self.memory)
 
+    def init(self, point: Vector) -> _Memory:
+        curvature = optax.scale_by_lbfgs(self.memory).init(point)
+        return _Memory(curvature, point, 0 * point, jnp.array(False), jnp.int32(0))
 
-Optimizer = LBFGS | optax.GradientTransformation
-
-
-def checked_optimizer(optimizer: Optimizer | None) -> Optimizer:
-    """The optimiser to use."""
-    if optimizer is None:
-        return LBFGS()
-    if not isinstance(optimizer, LBFGS | optax.GradientTransformation):
-        raise TypeError(
-            "`optimizer` must be LBFGS() or an optax transformation such as optax.adam(0.05), "
-            f"but is {optimizer!r}."
+    def propose(self, state: _Memory, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
+        gradient = frame.gradient(probe.gradient)
+        direction, curvature = optax.scale_by_lbfgs(self.memory).update(
+            gradient, state.curvature, frame.position(probe.point)
         )
-    return optimizer
+        direction = jnp.asarray(direction)
+        turned = _Memory(curvature, probe.point, probe.gradient, jnp.array(True), state.steps)
+        # Wolfe's condition: a step that leaves the slope as steep as before was too short.
+        step = probe.point - state.point
+        short = state.may_stretch & (dot(probe.gradient, step) < 0.9 * dot(state.gradient, step))
+        point = probe.point + jnp.where(short, 2 * step, -matvec(frame.axes, direction))
+        # Past this many steps the curvature may have changed much, and is measured again.
+        stale = state.steps >= max(40, 2 * len(point))
+        ends = stale | ~(short | (dot(gradient, direction) > 0))
+        state = select(short, state, turned)._replace(steps=state.steps + 1)
+        return Proposal(state, point, jnp.where(ends, 0, frame.gain(gradient)))
+
+    def retreat(self, state: _Memory, best: Probe, rejected: Probe) -> tuple[Any, Vector]:
+        return super().retreat(state._replace(may_stretch=jnp.array(False)), best, rejected)
 
 
-class _Iterate(NamedTuple):
-    point: Vector
-    value: Scalar
-    gradient: Vector
+class Optax(AbstractOptimizer):
+    """Any optax transformation. It sees the loss per observation, with unit curvature."""
+
+    transformation: optax.GradientTransformation
+
+    monotone: ClassVar[bool] = False
+
+    def init(self, point: Vector) -> optax.OptState:
+        return self.transformation.init(jnp.zeros_like(point))
+
+    def propose(self, state: Any, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
+        gradient, position = frame.gradient(probe.gradient), frame.position(probe.point)
+        updates, state = optax.with_extra_args_support(self.transformation).update(
+            gradient,
+            state,
+            position,
+            value=probe.loss / frame.size,
+            grad=gradient,
+            value_fn=lambda z: objective.loss(frame.origin + matvec(frame.axes, z)) / frame.size,
+        )
+        point = probe.point + matvec(frame.axes, jnp.asarray(updates, position.dtype))
+        return Proposal(state, point, frame.gain(gradient))
 
 
-class _Run(NamedTuple):
-    current: _Iterate
-    best: _Iterate
-    state: optax.OptState
-    steps: Int[Array, ""]
-    idle_steps: Int[Array, ""]
-    stopped: Bool[Array, ""]
+class Newton(AbstractOptimizer):
+    """Newton's method, θ + J_y⁻¹ S, with a new Hessian at each step (Surya, eq. 18).
 
+    A step that lowers the likelihood is shortened. Where J_y is not positive definite, or the
+    step would leave the parameter space, it takes a damped step in unconstrained coordinates.
 
-def descend(
-    optimizer: Optimizer,
-    loss: Callable[[Vector], Scalar],
-    value: Scalar,
-    gradient: Vector,
-    tolerance: Scalar,
-    budget: Int[Array, ""],
-) -> tuple[Vector, Int[Array, ""]]:
-    """Minimise `loss` from the origin, where it has this value and gradient and unit curvature.
-
-    Returns the best point, and the number of steps, which is at most `budget`.
+    >>> ssm.Newton()
+    Newton()
     """
-    if isinstance(optimizer, LBFGS):
-        optimizer = optax.lbfgs(memory_size=optimizer.memory)
-    transformation = optax.with_extra_args_support(optimizer)
-    origin = _Iterate(jnp.zeros_like(gradient), value, gradient)
-    first_state = transformation.init(origin.point)
-    searches = isinstance(optax.tree.get(first_state, "info"), optax.ZoomLinesearchInfo)
 
-    def step(run: _Run) -> _Run:
-        point, value, gradient = run.current
-        updates, state = transformation.update(
-            gradient, run.state, point, value=value, grad=gradient, value_fn=loss
-        )
-        point = point + jnp.asarray(updates, point.dtype)
-        if searches:
-            # The line search has evaluated the point that it chose.
-            new = _Iterate(point, optax.tree.get(state, "value"), optax.tree.get(state, "grad"))
-        else:
-            new = _Iterate(point, *jax.value_and_grad(loss)(point))
-        valid = jnp.isfinite(new.value) & jnp.isfinite(new.gradient).all()
-        # Close to a minimum, values differ by rounding alone and only the gradient can judge.
-        slack = rounding(value) * (1 + jnp.abs(value))
-        steepness = dot(new.gradient, new.gradient)
-        flatter = steepness < dot(run.best.gradient, run.best.gradient)
-        improves = valid & (new.value < run.best.value + jnp.where(flatter, slack, -slack))
-        idle_steps = jnp.where(improves, 0, run.idle_steps + 1)
-        stopped = ~valid | (steepness / 2 <= tolerance)
-        if searches:
-            stopped |= (idle_steps >= _PATIENCE) | (run.steps + 1 >= _LONGEST_RUN)
-        best = select(improves, new, run.best)
-        return _Run(new, best, state, run.steps + 1, idle_steps, stopped)
+    def probe(self, objective: Objective, point: Vector) -> Probe:
+        return objective.probe(objective.chart(objective.natural(point)))
 
-    run = _Run(origin, origin, first_state, jnp.int32(0), jnp.int32(0), jnp.array(False))
-    run = lax.while_loop(lambda run: ~run.stopped & (run.steps < budget), step, run)
-    return run.best.point, run.steps
+    def opening(self, objective: Objective, surface: Surface) -> Vector:
+        return scoring_step(objective, surface)
+
+    def propose(self, state: None, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
+        return Proposal(None, probe.point, jnp.zeros_like(probe.loss))
+
+
+def scoring_step(objective: Objective, surface: Surface) -> Vector:
+    """The point θ + J⁻¹ S for the information J of `surface`, or a safe one in its place."""
+    curvature = analyse(surface.information, surface.gradient, objective.size)
+    step = -matvec(surface.jacobian, matvec(curvature.inverse(), surface.gradient))
+    model = objective.model_at(surface.values + step)
+    point = objective.layout.to_chart(model)
+    bending = objective.bending(surface.point, surface.natural_gradient)
+    on_chart = analyse(surface.information + bending, surface.gradient, objective.size)
+    frame = on_chart.frame(surface.point, objective.size)
+    damped = surface.point - matvec(frame.axes, frame.gradient(surface.gradient))
+    # A flat direction that still slopes, like a rate of which no event was seen, has no such step.
+    regular = jnp.all((curvature.eigenvalues > curvature.resolution) | (curvature.slopes == 0))
+    return jnp.where(regular & ~breaks_constraints(model), point, damped)

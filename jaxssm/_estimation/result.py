@@ -13,6 +13,7 @@ from .._core.linalg import diagonal
 from .._core.results import normal_quantile
 from .._core.status import Status
 from .._report.summary import Summary, summarise_fit
+from .run import Trace
 
 Model = TypeVar("Model", bound=AbstractModel)
 
@@ -25,7 +26,7 @@ class Fit(AbstractLabelled, Generic[Model]):
         stderr: standard errors, as a tree like the model: `fit.stderr.noise_var`. They are zero
             for what is not estimated, NaN on a boundary and infinite where unidentified.
         estimates: the free parameters as a vector, in the order of `names`.
-        cov: their covariance, the inverse of the observed information.
+        cov: their covariance.
         at_boundary: which of them are on the boundary of their range.
         unidentified: which of them the data do not determine.
         log_likelihood: at `model`.
@@ -35,6 +36,8 @@ class Fit(AbstractLabelled, Generic[Model]):
         method: the method that computed the likelihood.
         observation_count: the time steps with some observed value, over all units.
         parameter_count: the free parameters, plus diffuse states and fixed effects.
+        trace: the `log_likelihood` and `estimates` of every step, if `fit` was asked to keep them.
+        covariance: the name of the estimator behind `cov` and `stderr`.
     """
 
     model: Model
@@ -50,6 +53,8 @@ class Fit(AbstractLabelled, Generic[Model]):
     method: AbstractMethod
     observation_count: Int[Array, "*batch"]
     parameter_count: Int[Array, "*batch"]
+    trace: Trace | None
+    covariance: str = eqx.field(static=True)
     _plain_names: tuple[str, ...] = eqx.field(static=True)
 
     @property

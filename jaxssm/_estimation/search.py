@@ -1,9 +1,8 @@
 """The compiled loop of `fit`.
 
-Each round finds the magnitudes of the scale parameters, measures the curvature, and, unless that
-shows a maximum, lets the optimiser run along axes that the curvature has whitened. So one Hessian
-makes the optimiser blind to units, decides convergence, and in the end gives the standard errors.
-Most fits take one round, and a second that only confirms it.
+Each round is one run, of the optimiser or of the search for magnitudes, and then one Hessian.
+That Hessian decides convergence, gives the next run axes that are blind to units, and in the end
+gives the standard errors. Most fits take two or three rounds.
 """
 
 from typing import NamedTuple
@@ -13,34 +12,33 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int, Scalar
 
-from .._core.arrays import select
-from .._core.linalg import matvec, rounding, vecmat
 from .._core.parameters import Vector
 from .._core.status import Status, StatusCode, first_failure, status_if
-from .curvature import analyse
-from .magnitudes import find_magnitudes
+from .curvature import Frame, analyse
+from .magnitudes import is_unbounded
 from .objective import Objective, Surface
-from .optimizers import Optimizer, descend
+from .optimizers import AbstractOptimizer
+from .run import Plan, Progress, Trace, run
 
-# A round may end no better than the last, as after leaving a saddle; this many end the search.
-_PATIENCE = 3
+# This many rounds in a row that end no better than the last end the search.
+_PATIENCE = 4
 
 
 class Outcome(NamedTuple):
-    """The best point that the search measured, and what it knows about it."""
+    """Where the search ended, the loss to second order there, and whether it is a maximum."""
 
+    progress: Progress
     surface: Surface
-    gain: Scalar
-    concave: Bool[Array, ""]
-    unbounded: Bool[Array, ""]
+    verdict: Status
 
 
 class _Search(NamedTuple):
-    point: Vector
-    best: Outcome
-    steps: Int[Array, ""]
+    progress: Progress
+    surface: Surface
+    plan: Plan
+    least_gain: Scalar
     idle_rounds: Int[Array, ""]
-    rescale: Bool[Array, ""]
+    near_enough: Bool[Array, ""]
     finished: Bool[Array, ""]
 
 
@@ -50,79 +48,89 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 
 
 def maximise(
-    objective: Objective, optimizer: Optimizer, max_steps: Int[Array, ""], tolerance: Scalar
-) -> tuple[Surface, Int[Array, ""], Status]:
-    """Search from the objective's model. Returns the best point, the steps and the verdict."""
-    size = objective.size
+    objective: Objective,
+    optimizer: AbstractOptimizer,
+    max_steps: Int[Array, ""],
+    tolerance: Scalar,
+    trace_rows: int = 0,
+) -> Outcome:
+    """Search from the objective's model, and keep a trace if it is given rows."""
+    layout, size = objective.layout, objective.size
+    # Rounding in the likelihood can stop the search a little short of a tight tolerance.
+    loose_tolerance = jnp.maximum(tolerance, default_tolerance(size.dtype) ** 0.5)
 
     def one_round(search: _Search) -> _Search:
-        budget = max_steps - search.steps
-        scaled = find_magnitudes(objective, search.point, jnp.where(search.rescale, budget, 0))
-        surface = objective.surface(scaled.point)
-        hessian = surface.information + objective.bending(surface.point, surface.natural_gradient)
+        before, plan = search.progress.best, search.plan
+        progress = run(objective, optimizer, search.progress, plan, max_steps)
+        best = progress.best
+        surface = objective.surface(best)
+        hessian = surface.information + objective.bending(best.point, surface.natural_gradient)
         curvature = analyse(hessian, surface.gradient, size)
-        valid = jnp.isfinite(surface.loss) & jnp.isfinite(hessian).all()
+        valid = jnp.isfinite(best.loss) & jnp.isfinite(hessian).all()
         gain = jnp.where(valid, curvature.gain(), jnp.inf)
-        here = Outcome(surface, gain, curvature.concave, scaled.unbounded)
 
-        slack = rounding(size) * (size + jnp.abs(surface.loss))
-        change = surface.loss - search.best.surface.loss
-        improves = (change < -slack) | ((change <= slack) & (gain < search.best.gain / 2))
-        best = select(improves | jnp.isinf(search.best.surface.loss), here, search.best)
+        falls = best.loss < before.loss - objective.slack(best.loss)
+        improves = falls | (gain < search.least_gain / 2)
         idle_rounds = jnp.where(improves, 0, search.idle_rounds + 1)
-        budget -= scaled.steps
+        near_enough = (gain <= loose_tolerance) & ~curvature.concave
         finished = (
-            _converged(best, tolerance)
-            | best.unbounded
-            | jnp.isinf(best.surface.loss)
+            (near_enough & ((gain <= tolerance) | ~(improves | plan.rescales)))
+            | is_unbounded(layout, best)
+            | jnp.isinf(best.loss)
             | (idle_rounds >= _PATIENCE)
-            | (budget <= 0)
+            | (progress.steps >= max_steps)
         )
 
+        rescales = ~plan.rescales & (
+            ~improves | _changed_scale(objective, before.point, best.point)
+        )
         # No gradient leads off a saddle, such as a variance that starts at zero.
         on_saddle = curvature.concave & (gain < 0.1)
-        axes = curvature.whitener(size)
-        move, steps = descend(
-            optimizer,
-            lambda move: objective.loss(surface.point + matvec(axes, move)) / size,
-            surface.loss / size,
-            vecmat(surface.gradient, axes) / size,
-            tolerance / (100 * size),
-            jnp.where(finished | on_saddle | ~valid, 0, budget),
+        opening = optimizer.opening(objective, surface)
+        first = jnp.where(
+            on_saddle, best.point + curvature.escape(), best.point if opening is None else opening
         )
-        step = jnp.where(on_saddle, curvature.escape(), matvec(axes, move))
-        return _Search(
-            jnp.where(valid, surface.point + step, best.surface.point),
-            best,
-            search.steps + scaled.steps + jnp.where(finished, 0, jnp.maximum(steps, 1)),
-            idle_rounds,
-            _changed_scale(objective, surface.point, step) | ~improves,
-            finished,
+        plan = Plan(
+            first,
+            rescales | (~on_saddle & (opening is None)),
+            rescales,
+            curvature.frame(best.point, size),
+            jnp.where(plan.rescales, plan.tolerance, plan.tolerance / 10),
         )
+        least_gain = jnp.where(falls, gain, jnp.minimum(gain, search.least_gain))
+        return _Search(progress, surface, plan, least_gain, idle_rounds, near_enough, finished)
 
-    start = objective.layout.to_chart(objective.model)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(objective.surface, start))
-    infinity, no, zero = jnp.array(jnp.inf, start.dtype), jnp.array(False), jnp.int32(0)
-    nothing = Outcome(blank._replace(loss=infinity), infinity, no, no)
-    search = _Search(start, nothing, zero, zero, ~no, no)
-    search = lax.while_loop(lambda search: ~search.finished, one_round, search)
-
-    # Rounding in the likelihood can stop the search a little short of a tight tolerance.
-    near_enough = jnp.maximum(tolerance, default_tolerance(start.dtype) ** 0.5)
-    failed = ~_converged(search.best, near_enough)
+    start = _start(objective, optimizer, tolerance, trace_rows)
+    end = lax.while_loop(lambda search: ~search.finished, one_round, start)
+    best = end.progress.best
+    lacks_q = False if best.lacks_q is None else best.lacks_q
     verdict = first_failure(
-        status_if(search.best.unbounded, StatusCode.UNBOUNDED),
-        status_if(failed & (search.steps >= max_steps), StatusCode.MAX_STEPS),
-        status_if(failed, StatusCode.STALLED),
+        status_if(lacks_q, StatusCode.NO_Q_FUNCTION),
+        status_if(is_unbounded(layout, best), StatusCode.UNBOUNDED),
+        status_if(~end.near_enough & (end.progress.steps >= max_steps), StatusCode.MAX_STEPS),
+        status_if(~end.near_enough, StatusCode.STALLED),
     )
-    return search.best.surface, search.steps, verdict
+    return Outcome(end.progress, end.surface, verdict)
 
 
-def _converged(outcome: Outcome, tolerance: Scalar) -> Bool[Array, ""]:
-    return (outcome.gain <= tolerance) & ~outcome.concave
+def _start(
+    objective: Objective, optimizer: AbstractOptimizer, tolerance: Scalar, trace_rows: int
+) -> _Search:
+    """A search that has measured nothing."""
+    point = objective.layout.to_chart(objective.model)
+    vector, matrix = jnp.zeros_like(point), jnp.zeros((len(point),) * 2, point.dtype)
+    infinity, no, zero = jnp.array(jnp.inf, point.dtype), jnp.array(False), jnp.int32(0)
+    shapes = jax.eval_shape(lambda: optimizer.probe(objective, point))
+    nothing = jax.tree.map(jnp.zeros_like, shapes)._replace(point=point, loss=infinity)
+    blank = jnp.full((trace_rows, len(point)), jnp.nan, point.dtype)
+    progress = Progress(nothing, zero, Trace(blank[:, 0], blank) if trace_rows else None)
+    frame = Frame(point, matrix, matrix, objective.size)
+    plan = Plan(point, no, jnp.array(optimizer.rescales_first), frame, tolerance / 20)
+    surface = Surface(point, vector, vector, vector, matrix, matrix)
+    return _Search(progress, surface, plan, infinity, zero, no, no)
 
 
-def _changed_scale(objective: Objective, point: Vector, step: Vector) -> Bool[Array, ""]:
+def _changed_scale(objective: Objective, before: Vector, after: Vector) -> Bool[Array, ""]:
     """Whether a scale parameter moved so far that its magnitude is again in doubt."""
-    ratio = jnp.abs(point + step) / jnp.abs(point)
+    ratio = jnp.abs(after / before)
     return jnp.any((objective.layout.scale_groups() >= 0) & ((ratio > 10) | (ratio < 0.1)))

@@ -1,4 +1,4 @@
-"""Standard errors from the observed information, for the parameters that can have them."""
+"""The covariance of the estimates, for the parameters that can have one."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._core.linalg import diagonal, matmul
+from .._core.linalg import diagonal, matmul, sandwich
 from .._core.parameters import Vector
-from .curvature import analyse
+from .._core.status import Status, StatusCode, first_failure, status_if
+from .calculus import outer_product
+from .curvature import Curvature, analyse
+from .derivatives import complete_information
+from .missing import recursion
 from .objective import Objective, Surface
 
 
@@ -20,31 +24,76 @@ class Uncertainty(NamedTuple):
     stderr: PyTree
     at_boundary: Bool[Array, " p"]
     unidentified: Bool[Array, " p"]
+    status: Status
 
 
-def assess(objective: Objective, surface: Surface, converged: Bool[Array, ""]) -> Uncertainty:
-    """Invert the information at `surface`, holding boundary parameters where they are."""
+def assess(
+    objective: Objective,
+    surface: Surface,
+    kind: str,
+    valid: Bool[Array, ""],
+    converged: Bool[Array, ""],
+) -> Uncertainty:
+    """The covariance of this `kind` at `surface`, holding boundary parameters where they are."""
+    model, jacobian = objective.model_at(surface.values), surface.jacobian
+    problem = (model, objective.data, objective.method, objective.layout)
     at_boundary = converged & _on_boundary(objective, surface)
     # On a boundary the gradient does not vanish, and its bending is what holds the point there.
-    pressure = jnp.where(at_boundary, surface.natural_gradient, 0)
-    hessian = surface.information + objective.bending(surface.point, pressure)
+    holding = objective.bending(surface.point, jnp.where(at_boundary, surface.natural_gradient, 0))
+    hessian = surface.information + holding
     curvature = analyse(hessian, surface.gradient, objective.size)
+    usable = valid & jnp.isfinite(hessian).all() & ~curvature.concave
+    loose, inverse, lacks_q = _loose(curvature), curvature.inverse(), False
 
+    if kind in ("outer", "sandwich"):
+        meat = sandwich(jacobian.T, outer_product(*problem))
+        if kind == "sandwich":
+            inverse = sandwich(inverse, meat)
+        else:
+            outer = analyse(meat + holding, surface.gradient, objective.size)
+            loose, inverse = loose | _loose(outer), outer.inverse()
+    elif kind == "recursive":
+        complete, exists = complete_information(*problem)
+        inverse = _recursive(curvature, hessian, sandwich(jacobian.T, complete) + holding)
+        lacks_q = valid & ~exists
+
+    cause, irregular = objective.method.review(model, objective.data, objective.layout)
+    loose |= jnp.any((jacobian != 0) & loose[None, :], axis=1)
+    unidentified = ((usable & loose) | (valid & irregular)) & ~at_boundary
+    undefined = (at_boundary | ~usable) & ~unidentified
+    full, blank = sandwich(jacobian, inverse), undefined | unidentified
+    cov = jnp.where(blank[:, None] | blank[None, :], jnp.nan, full)
+    status = first_failure(
+        status_if(lacks_q, StatusCode.NO_Q_FUNCTION),
+        cause,
+        status_if(unidentified.any(), StatusCode.UNIDENTIFIED),
+        status_if(at_boundary.any(), StatusCode.BOUNDARY),
+    )
+    return Uncertainty(
+        jnp.where(jnp.diag(unidentified), jnp.inf, cov),
+        _standard_errors(objective, surface.values, full, undefined, unidentified),
+        at_boundary,
+        unidentified,
+        status,
+    )
+
+
+def _loose(curvature: Curvature) -> Bool[Array, " p"]:
+    """The coordinates that have a share in some flat direction."""
     shares = jnp.where(curvature.flat[None, :], curvature.eigenvectors**2, 0).sum(axis=1)
-    loose = shares > jnp.sqrt(jnp.finfo(shares.dtype).eps)
-    unidentified = (
-        loose | jnp.any((surface.jacobian != 0) & loose[None, :], axis=1)
-    ) & ~at_boundary
-    usable = jnp.isfinite(surface.loss) & jnp.isfinite(hessian).all() & ~curvature.concave
-    unidentified &= usable
-    undefined = at_boundary | ~usable
+    return shares > jnp.sqrt(jnp.finfo(shares.dtype).eps)
 
-    root = matmul(surface.jacobian, curvature.root_of_inverse())
-    blank = undefined | unidentified
-    cov = jnp.where(blank[:, None] | blank[None, :], jnp.nan, matmul(root, root.T))
-    cov = jnp.where(jnp.diag(unidentified), jnp.inf, cov)
-    stderr = _standard_errors(objective, surface.values, root, undefined, unidentified)
-    return Uncertainty(cov, stderr, at_boundary, unidentified)
+
+def _recursive(
+    curvature: Curvature, observed: Float[Array, "p p"], complete: Float[Array, "p p"]
+) -> Float[Array, "p p"]:
+    """The limit of Surya's (17), within the directions that are not flat, where it has one."""
+    kept = jnp.where(curvature.flat[None, :], 0, curvature.eigenvectors)
+    projection = matmul(kept, kept.T)
+    rest = jnp.eye(len(kept), dtype=kept.dtype) - projection
+    basis = curvature.scale[:, None] * projection
+    observed, complete = (sandwich(basis.T, matrix) + rest for matrix in (observed, complete))
+    return sandwich(basis, recursion(observed, complete, None))
 
 
 def _on_boundary(objective: Objective, surface: Surface) -> Bool[Array, " p"]:
@@ -58,23 +107,25 @@ def _on_boundary(objective: Objective, surface: Surface) -> Bool[Array, " p"]:
 def _standard_errors(
     objective: Objective,
     values: Vector,
-    root: Float[Array, "p p"],
+    cov: Float[Array, "p p"],
     undefined: Bool[Array, " p"],
     unidentified: Bool[Array, " p"],
 ) -> PyTree:
     """The delta method for every entry of the model. Entries that are not estimated get zero."""
+    size = len(values)
+
+    def floats(values: Vector) -> PyTree:
+        return eqx.filter(objective.model_at(values), eqx.is_inexact_array)
+
+    def combine(pushed: Array) -> Array:
+        slopes, weighted = pushed[:size], pushed[size:]
+        axes = (size,) + (1,) * (slopes.ndim - 1)
+        depends = slopes != 0
+        stderr = jnp.sqrt(jnp.abs(jnp.where(depends, slopes * weighted, 0).sum(0)))
+        stderr = jnp.where((depends & unidentified.reshape(axes)).any(0), jnp.inf, stderr)
+        return jnp.where((depends & undefined.reshape(axes)).any(0), jnp.nan, stderr)
+
+    directions = jnp.concatenate([jnp.eye(size, dtype=values.dtype), cov])
+    pushed = jax.vmap(lambda direction: jax.jvp(floats, (values,), (direction,))[1])(directions)
     rest = eqx.filter(objective.model, eqx.is_inexact_array, inverse=True)
-
-    def assign(values: Vector) -> PyTree:
-        model = objective.layout.assign(objective.model, values)
-        return eqx.filter(model, eqx.is_inexact_array)
-
-    def push(direction: Array) -> PyTree:
-        return jax.jvp(assign, (values,), (direction.astype(values.dtype),))[1]
-
-    def combine(spread: Array, undefined: Array, unidentified: Array) -> Array:
-        stderr = jnp.where(unidentified != 0, jnp.inf, jnp.sqrt(jnp.sum(spread**2, axis=0)))
-        return jnp.where(undefined != 0, jnp.nan, stderr)
-
-    errors = jax.tree.map(combine, jax.vmap(push)(root.T), push(undefined), push(unidentified))
-    return eqx.combine(errors, rest)
+    return eqx.combine(jax.tree.map(combine, pushed), rest)

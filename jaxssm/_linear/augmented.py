@@ -94,7 +94,10 @@ class AugmentedState(AbstractMethod):
         value = conditional if self.exact else posterior.log_marginal
         value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
         return Evaluation(
-            impossible_unless(problem.status, value), status, plain.implicit_parameters
+            impossible_unless(problem.status, value),
+            status,
+            plain.implicit_parameters,
+            plain.terms if self.exact else None,
         )
 
     def filter(self, model: AbstractModel, data: AbstractData) -> States:

@@ -11,41 +11,16 @@ from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
 from .._core.linalg import matmul, symmetrize
 from .._core.parameters import Layout
-from .._core.results import States
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .diffuse import with_infinities
+from .expectation import LinearExpectation, expectation_from
 from .filtering import Record, run_filter
 from .least_squares import least_squares
 from .regression import COEFFICIENTS, Regression
 from .smoothing import run_smoother
+from .states import FilteredStates, SmoothedStates
 from .system import System
 from .units import Problem, Unit, blank_unknown, pose
-
-
-class FilteredStates(States):
-    """`States` given the data so far, and the predictions made one step before.
-
-    Attributes:
-        predicted_mean: the mean of x[t] given the data before step t; shape (T, d).
-        predicted_cov: its covariance; shape (T, d, d).
-    """
-
-    predicted_mean: Float[Array, "*units T d"]
-    predicted_cov: Float[Array, "*units T d d"]
-
-    __repr__ = States.__repr__
-
-
-class SmoothedStates(States):
-    """`States` given all the data, and the covariances of neighbours.
-
-    Attributes:
-        lag_cov: `lag_cov[t]` is Cov(x[t + 1], x[t]); shape (T - 1, d, d).
-    """
-
-    lag_cov: Float[Array, "*units T-1 d d"]
-
-    __repr__ = States.__repr__
 
 
 class Kalman(AbstractMethod):
@@ -70,6 +45,9 @@ class Kalman(AbstractMethod):
     def smooth(self, model: AbstractModel, data: AbstractData) -> SmoothedStates:
         problem = pose(model, data)
         return smooth_problem(problem, problem.system_for)
+
+    def expect(self, model: AbstractModel, data: AbstractData) -> LinearExpectation:
+        return expectation_from(self.smooth(model, data), pose(model, data))
 
     def concentrated(self, model: AbstractModel) -> tuple[str, ...]:
         return COEFFICIENTS if isinstance(model, Regression) else ()
@@ -121,14 +99,17 @@ def _run(
         system = system_for(unit)
         _, record = run_filter(system, problem.start, unit.y)
         arrays, status = finish(unit, system, record)
-        log_likelihood = record.log_likelihood() + problem.model.profile_correction(unit.y)
-        return Evaluation(log_likelihood, status, record.resolved()), arrays
+        correction = problem.model.profile_correction(unit.y)
+        terms = record.step_log_likelihood.at[0].add(correction)
+        total = record.log_likelihood() + correction
+        return Evaluation(total, status, record.resolved(), terms), arrays
 
     units, arrays = problem.each_unit(one_unit)
     total = Evaluation(
         impossible_unless(problem.status, units.log_likelihood.sum()),
         problem.overall(units.status),
-        units.implicit_parameters.sum(dtype=jnp.int32),
+        jnp.sum(units.implicit_parameters, dtype=jnp.int32),
+        units.log_likelihood if problem.is_panel else units.terms,
     )
     return total, nan_unless(problem.status, arrays)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._core.arrays import cast
 from .._core.data import AbstractData, AbstractTimeSeries
@@ -56,7 +56,7 @@ class Problem(NamedTuple):
         """The system with the effects of one unit's inputs."""
         return self.system.with_effects(*self.model.effects(unit.inputs, unit.state_inputs))
 
-    def each_unit(self, function: Callable[..., Result], *more: Array) -> Result:
+    def each_unit(self, function: Callable[..., Result], *more: PyTree) -> Result:
         """Apply `function` to the series, or to each unit of the panel."""
         return (jax.vmap(function) if self.is_panel else function)(self.units, *more)
 

@@ -13,6 +13,14 @@ if TYPE_CHECKING:
     from .._estimation.result import Fit
 
 
+COVARIANCES = {
+    "observed": "observed information",
+    "recursive": "observed, by recursion",
+    "outer": "outer product",
+    "sandwich": "Huber's sandwich",
+}
+
+
 class Summary(str):
     """Text that shows as itself at a prompt, without quotes."""
 
@@ -51,7 +59,7 @@ def _fact_rows(fit: "Fit") -> list[list[str]]:
         "Method": fit.method.title(),
         "Status": f"{outcome}{detail}",
         "Steps": str(fit.iterations),
-        "Covariance": "observed information",
+        "Covariance": COVARIANCES[fit.covariance],
     }
     right = {
         "Observations": str(fit.observation_count),

@@ -1,0 +1,88 @@
+"""Derivatives along many directions, taken in the way that suits the method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from .._core.calling import cached_evaluation
+from .._core.data import AbstractData
+from .._core.interfaces import AbstractMethod, AbstractModel
+from .._core.linalg import matmul, symmetrize
+from .._core.parameters import Layout, Vector
+from .._core.platform import sweep
+
+
+class Expansion(NamedTuple):
+    """A function to second order, along some directions.
+
+    Attributes:
+        gradient: in the function's own coordinates, by reverse mode.
+        slopes: along each direction, by forward mode.
+        products: the Hessian times each direction, as rows.
+    """
+
+    gradient: Vector
+    slopes: Float[Array, " n"]
+    products: Float[Array, "n p"]
+
+
+def _each(method: AbstractMethod, function: Callable[[Vector], Any], directions: Array) -> PyTree:
+    return sweep(function, directions) if method.sequential else jax.vmap(function)(directions)
+
+
+def expand(
+    method: AbstractMethod,
+    function: Callable[[Vector], Scalar],
+    point: Vector,
+    directions: Float[Array, "n p"],
+) -> Expansion:
+    """Differentiate `function` twice along the rows of `directions`."""
+
+    def along(direction: Vector) -> tuple[Vector, Scalar, Vector]:
+        (_, gradient), changes = jax.jvp(jax.value_and_grad(function), (point,), (direction,))
+        return gradient, *changes
+
+    gradients, slopes, products = _each(method, along, directions)
+    return Expansion(gradients[0], slopes, products)
+
+
+def negative_hessian(
+    method: AbstractMethod,
+    function: Callable[[AbstractModel], Scalar],
+    model: AbstractModel,
+    layout: Layout,
+) -> Float[Array, "p p"]:
+    """Minus the Hessian of a function of the model, in natural coordinates."""
+    values = layout.values(model)
+    eye = jnp.eye(layout.size, dtype=values.dtype)
+    local = expand(method, lambda values: function(layout.assign(model, values)), values, eye)
+    return -symmetrize(local.products)
+
+
+def outer_product(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+) -> Float[Array, "p p"]:
+    """The sum of s sᵀ over the scores s of the units, or of the steps of one series."""
+
+    def terms(values: Vector) -> Float[Array, " n"]:
+        found = cached_evaluation(layout.assign(model, values), data, method).terms
+        if found is None:
+            raise ValueError(
+                f"The likelihood of {method.title()} is not a sum over units or steps, so it has "
+                "no outer product or sandwich. Use the observed information."
+            )
+        if len(found) <= layout.size:
+            raise ValueError(
+                f"An outer product or sandwich needs more independent terms than the "
+                f"{layout.size} parameters, but the data have {len(found)}: one for each unit of "
+                "a panel, or each step of a series. Use the observed information."
+            )
+        return found
+
+    values = layout.values(model)
+    eye = jnp.eye(layout.size, dtype=values.dtype)
+    scores = _each(method, lambda direction: jax.jvp(terms, (values,), (direction,))[1], eye)
+    return matmul(scores, scores.T)

@@ -1,0 +1,123 @@
+"""One run between two Hessians: try points until there is nothing more to gain.
+
+Compile time grows with each place where the likelihood is called. So this loop is the only one
+that takes its gradient, and line searches, magnitudes and optimisers all take turns in it.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from .._core.arrays import select
+from .._core.parameters import Vector
+from .curvature import Frame
+from .magnitudes import Walk, is_unbounded, start_walk, stride
+from .objective import Objective, Probe
+from .optimizers import AbstractOptimizer, Proposal
+
+# A run ends after this many rejected points in a row, or a fifth as many that gain nothing.
+_PATIENCE = 25
+_LONGEST_WALK = 60
+
+
+class Trace(eqx.Module):
+    """The path of a fit: row 0 is the start, and row i the best point after i steps.
+
+    Under `jit` or `vmap` there are `max_steps + 1` rows, and those after the last step are NaN.
+
+    Attributes:
+        log_likelihood: shape (steps + 1,).
+        estimates: shape (steps + 1, p), in the order of `Fit.names`.
+    """
+
+    log_likelihood: Float[Array, "*batch steps"]
+    estimates: Float[Array, "*batch steps p"]
+
+    def with_row(self, row: Int[Array, ""], probe: Probe) -> "Trace":
+        """The trace with `probe` written at `row`."""
+        log_likelihood = self.log_likelihood.at[row].set(-probe.loss)
+        return Trace(log_likelihood, self.estimates.at[row].set(probe.values))
+
+
+class Progress(NamedTuple):
+    """What carries over from one run to the next."""
+
+    best: Probe
+    steps: Int[Array, ""]
+    trace: Trace | None
+
+
+class Plan(NamedTuple):
+    """How a run begins and ends.
+
+    Attributes:
+        first: the first point to try, unless `resumes` says to go on from the best one.
+        rescales: whether the run finds magnitudes, and leaves the optimiser out.
+        tolerance: the expected gain at which it stops.
+    """
+
+    first: Vector
+    resumes: Bool[Array, ""]
+    rescales: Bool[Array, ""]
+    frame: Frame
+    tolerance: Scalar
+
+
+class _Run(NamedTuple):
+    progress: Progress
+    proposal: Proposal
+    walk: Walk
+    least_gain: Scalar
+    turns: Int[Array, ""]
+    weariness: Int[Array, ""]
+    stopped: Bool[Array, ""]
+
+
+def run(
+    objective: Objective,
+    optimizer: AbstractOptimizer,
+    progress: Progress,
+    plan: Plan,
+    max_steps: Int[Array, ""],
+) -> Progress:
+    """Follow `plan`. A step is a point that was accepted, and the best point never gets worse."""
+
+    def turn(run: _Run) -> _Run:
+        (best, steps, trace), (state, trial, _) = run.progress, run.proposal
+        known = plan.resumes & (run.turns == 0)
+        probe = lax.cond(known, lambda: best, lambda: optimizer.probe(objective, trial))
+        valid, begun = jnp.isfinite(probe.loss), jnp.isfinite(best.loss)
+        change, slack = probe.loss - best.loss, objective.slack(probe.loss)
+        accepted = valid & (change <= slack)
+        best = select(accepted | ~begun, probe, best)
+        follows = accepted if optimizer.monotone else accepted | (valid & ~plan.rescales)
+        steps += follows & begun & ~known
+
+        onward = optimizer.propose(state, probe, plan.frame, objective)
+        back = Proposal(*optimizer.retreat(state, best, probe), run.least_gain)
+        proposal = select(follows, onward, back)
+        # Close to a maximum, values differ by rounding alone and only the gradient can judge.
+        gains = (change < -slack) | (proposal.gain < run.least_gain) | (not optimizer.monotone)
+        weariness = jnp.where(follows & gains, 0, run.weariness + jnp.where(follows, 5, 1))
+        done = (proposal.gain <= plan.tolerance) | (weariness >= _PATIENCE)
+
+        walk, rescaled, settled = stride(objective.layout, run.walk, probe, best)
+        settled |= (run.turns >= _LONGEST_WALK) | is_unbounded(objective.layout, best)
+        return _Run(
+            Progress(best, steps, None if trace is None else trace.with_row(steps, best)),
+            proposal._replace(point=jnp.where(plan.rescales, rescaled, proposal.point)),
+            walk,
+            jnp.fmin(run.least_gain, proposal.gain),
+            run.turns + 1,
+            weariness,
+            jnp.where(plan.rescales, settled, done) | (steps >= max_steps) | jnp.isinf(best.loss),
+        )
+
+    infinity, zero = jnp.full_like(objective.size, jnp.inf), jnp.int32(0)
+    first = Proposal(optimizer.init(plan.first), plan.first, infinity)
+    walk = start_walk(objective.layout, plan.first.dtype)
+    start = _Run(progress, first, walk, infinity, zero, zero, jnp.array(False))
+    return lax.while_loop(lambda run: ~run.stopped, turn, start).progress

@@ -1,0 +1,1 @@
+"""Finite mixtures, and mixtures of Markov jump processes."""

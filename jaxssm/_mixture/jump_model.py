@@ -1,0 +1,287 @@
+"""Mixtures of Markov jump processes.
+
+Equation numbers are those of Surya, "Some results on maximum likelihood from incomplete data".
+The complete log-density (24) is linear in `JumpPaths.statistics`, so one matrix product gives it
+for all paths and regimes, and another gives the E-step.
+"""
+
+from collections.abc import Iterator
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from .._core.arrays import Values, as_float_array, is_traced, readable
+from .._core.data import AbstractData
+from .._core.fields import Declaration, real, simplex
+from .._core.interfaces import AbstractExpectation, Evaluation
+from .._core.linalg import diagonal
+from .._core.parameters import AxisNames, Layout
+from .._core.results import Simulation
+from .._core.status import Status, StatusCode, status_if
+from .._core.validity import Fault
+from .intensities import Intensities, RegimeWeights, with_diagonal
+from .model import AbstractMixture, mix
+from .paths import Cohort, JumpPaths
+
+
+class JumpMixture(AbstractMixture):
+    """Each path is a Markov jump process among p states, in one of M hidden regimes.
+
+    The likelihood conditions on the start state. `fit` uses `EM()` by default.
+
+    Args:
+        weights: the probability of each regime given the start state, shape (p, M); or (M,) if it
+            is the same for all states.
+        rates: an intensity matrix for each regime, shape (M, p, p), or (p, p) for a plain Markov
+            jump process. The diagonal may be given as zeros. A rate of zero forbids that jump
+            for good, and a row of zeros makes a state absorbing.
+        allowed: which jumps may happen, in place of the positive `rates`. Under a trace, where
+            the rates cannot be read, all may unless this says otherwise.
+
+    >>> model = ssm.JumpMixture([1.0], [[0.0, 0.5], [0.0, 0.0]])
+    >>> paths = ssm.JumpPaths.from_events([1, 1, 2, 2], [0, 3, 0, 5], [0, 1, 0, 0])
+    >>> print(ssm.fit(model, paths).estimates)
+    [0.125]
+    """
+
+    weights: Float[Array, "*p M"] = simplex()
+    rates: Float[Array, "M p p"] = real()
+    allowed: tuple = eqx.field(static=True, repr=False)
+
+    prefers_em: ClassVar[bool] = True
+
+    def __init__(self, weights: Values, rates: Values, *, allowed: Values = None) -> None:
+        weights, given = as_float_array(weights, "weights"), as_float_array(rates, "rates")
+        rates = readable(given)[0][None] if given.ndim == 2 else readable(given)[0]
+        if rates.ndim != 3 or rates.shape[1] != rates.shape[2] or rates.size == 0:
+            raise ValueError(f"`rates` must have shape (M, p, p), but has shape {given.shape}.")
+        regimes, states, _ = rates.shape
+        if weights.shape not in ((states, regimes), (regimes,)):
+            raise ValueError(
+                f"`weights` has shape {weights.shape}, but {states} states and {regimes} regime(s) "
+                f"need {(states, regimes)} or {(regimes,)}."
+            )
+        full = with_diagonal(rates)
+        if not is_traced(rates):
+            wrong = (np.abs(rates - full) > 1e-3 * np.abs(full)) & (rates != 0)
+            if wrong.any():
+                regime, row, _ = np.argwhere(wrong)[0]
+                raise ValueError(
+                    f"Row {row} of `rates[{regime}]` must sum to zero, or have zero on the "
+                    f"diagonal, but is {rates[regime, row]}. Is it transposed?"
+                )
+        if allowed is None:
+            allowed = True if is_traced(rates) else rates != 0
+        mask = np.broadcast_to(allowed, rates.shape).astype(bool) & ~np.eye(states, dtype=bool)
+        self.allowed = tuple(tuple(map(tuple, matrix)) for matrix in mask.tolist())
+        self.weights, self.rates = weights, as_float_array(full, "rates")
+
+    @classmethod
+    def from_data(
+        cls,
+        paths: JumpPaths,
+        regimes: int = 1,
+        *,
+        key: PRNGKeyArray | None = None,
+        starts: int = 20,
+        allowed: Values = None,
+    ) -> "JumpMixture":
+        """Starting values for `fit`: the best of several random starts, after some steps of EM.
+
+        The regimes are in the order of `ordered`. They share one row of weights if no path starts
+        in some state that can be left.
+
+        Args:
+            paths: the data.
+            regimes: how many.
+            key: a JAX random key, needed for more than one regime.
+            starts: how many random starts to compare.
+            allowed: which jumps may happen; by default, those that the paths make.
+        """
+        from .jump_starts import best_start
+
+        return best_start(paths, regimes, key, starts, allowed)
+
+    def ordered(self) -> Self:
+        """The same model with its regimes from slowest to fastest, by the sum of their rates.
+
+        The likelihood does not depend on the order, so put two fits in this one to compare them.
+        """
+        order = jnp.argsort(-diagonal(with_diagonal(self.rates)).sum(axis=-1))
+        allowed = np.array(self.allowed)
+        if (allowed != allowed[0]).any():
+            if is_traced(order):
+                raise TypeError(
+                    "Regimes that allow different jumps cannot be ordered under a trace."
+                )
+            allowed = allowed[np.asarray(order)]
+        rates = with_diagonal(self.rates)[order]
+        return type(self)(self.weights[..., order], rates, allowed=allowed)
+
+    def transition_probabilities(
+        self, horizon: Values, *, by_regime: bool = False
+    ) -> Float[Array, "*horizons p p"]:
+        """The probability of being in state j after `horizon`, for a path that starts in state i.
+
+        Args:
+            horizon: a time, or an array of them, which gives the leading axes.
+            by_regime: whether to give each regime's matrix, shape (..., M, p, p), in place of
+                their mixture.
+
+        >>> model = ssm.JumpMixture([1.0], [[0.0, 0.5], [0.0, 0.0]])
+        >>> print(f"{model.transition_probabilities(2.0)[0, 0]:.4f}")
+        0.3679
+        """
+        horizon = as_float_array(horizon, "horizon")
+        if not is_traced(horizon) and not np.all(np.isfinite(horizon) & (np.asarray(horizon) >= 0)):
+            raise ValueError("`horizon` must be finite and not negative.")
+        matrices = _exponentials(with_diagonal(self.rates), horizon)
+        weights = self.weights_by_start()
+        return (
+            matrices
+            if by_regime
+            else jnp.einsum("im,...mij->...ij", weights, matrices, precision="highest")
+        )
+
+    def simulate_events(
+        self, key: PRNGKeyArray, design: Cohort | JumpPaths
+    ) -> dict[str, np.ndarray]:
+        """The paths that `simulate` draws from this key, as columns for `JumpPaths.from_events`.
+
+        The columns are `unit`, `time` and `state`. Their length is random, so it cannot be jitted.
+        """
+        from .jump_simulation import simulate_events
+
+        return simulate_events(self, key, design)
+
+    def weights_by_start(self) -> Float[Array, "p M"]:
+        """The probability of each regime given the start state."""
+        return jnp.broadcast_to(self.weights, self.rates.shape[1::-1])
+
+    def complete_log_density(self, unit: JumpPaths) -> Float[Array, " M"]:
+        return self.log_densities(jax.tree.map(lambda x: x[None], unit))[:, 0]
+
+    def log_densities(self, data: AbstractData) -> Float[Array, "M n"]:
+        natural, zero = self.natural_parameters()
+        log_densities, vetoes = _contract(jnp.stack([natural, zero]), data)
+        return jnp.where(vetoes > 0, -jnp.inf, log_densities)
+
+    def unit_log_likelihoods(self, data: AbstractData) -> Float[Array, " n"]:
+        natural, zero = self.natural_parameters()
+        small = jnp.where(zero, self._table(), 0)
+
+        def on_boundary() -> Array:
+            # A path that uses zero rates or weights has their product as a factor. That vanishes,
+            # but if it has one or two of them, its first two derivatives do not.
+            terms = jnp.stack([natural, zero, small, small**2])
+            log_densities, count, total, squares = _contract(terms, data)
+            options = [jnp.ones_like(total), total, (total**2 - squares) / 2]
+            return mix(log_densities, jnp.select([count == k for k in range(3)], options))[0]
+
+        free = jnp.any(zero & np.pad(self.allowed, [(0, 0), (1, 0), (0, 0)], constant_values=True))
+        return jax.lax.cond(free, on_boundary, lambda: mix(self.log_densities(data))[0])
+
+    def natural_parameters(self) -> tuple[Float[Array, "M p+1 p"], Array]:
+        """What multiplies each of `JumpPaths.statistics` in (24), and where that would be log 0."""
+        table = self._table()
+        linear = np.eye(*table.shape[1:], k=-1, dtype=bool)[None]
+        zero = (table == 0) & ~linear
+        return jnp.where(linear, table, jnp.log(jnp.where(zero | linear, 1, table))), zero
+
+    def _table(self) -> Float[Array, "M p+1 p"]:
+        rates = with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
+        return jnp.concatenate([self.weights_by_start().T[:, None], rates], axis=1)
+
+    def expectation(
+        self, data: AbstractData, memberships: Float[Array, "M n"], total: Evaluation
+    ) -> AbstractExpectation:
+        totals = jnp.tensordot(memberships, _statistics(data), 1, precision="highest")
+        return _Totals(total.log_likelihood, total.status, totals)
+
+    def signatures(self, data: AbstractData) -> Float[Array, "M n"]:
+        equal = eqx.tree_at(lambda model: model.weights, self, jnp.ones_like(self.weights))
+        return equal.log_densities(data)
+
+    def caveat(self, data: AbstractData) -> Status:
+        visited = diagonal(_statistics(data)[:, 1:].sum(axis=0)) > 0
+        return status_if((~visited & self.transient()).any(), StatusCode.UNVISITED_STATE)
+
+    def transient(self) -> np.ndarray:
+        """Which states can be left, in some regime."""
+        return np.any(self.allowed, axis=(0, 2))
+
+    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+        if name == "rates":
+            return Declaration(Intensities(closed=True, allowed=self.allowed))
+        by_start = np.ndim(self.weights) == 2
+        return Declaration(RegimeWeights(tuple(self.transient()))) if by_start else declaration
+
+    def data_faults(self, data: AbstractData) -> Iterator[Fault]:
+        states = self.rates.shape[-1]
+        if isinstance(data, Cohort):
+            if data.start is not None:
+                start, _ = readable(data.start)
+                wrong = start >= states if start.ndim == 0 else start.shape != (states,)
+                yield Fault(wrong, lambda: f"`start` does not suit a model of {states} states.")
+        elif _statistics(data).shape[-1] != states:
+            raise ValueError(
+                f"The model has {states} states, but the paths have {_statistics(data).shape[-1]}: "
+                f"{data.labels.states or 'unnamed'}. If some are never visited, list them all in "
+                "`JumpPaths.from_events(..., states=)`."
+            )
+
+    def axis_names(self, data: AbstractData) -> AxisNames:
+        states = data.labels.states
+        return {"rates": [None, states, states], "weights": [states, None][-self.weights.ndim :]}
+
+    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+        from .jump_simulation import simulate_paths
+
+        return simulate_paths(self, key, design)
+
+
+def _statistics(data: AbstractData) -> Float[Array, "n p+1 p"]:
+    if not isinstance(data, JumpPaths):
+        raise TypeError(f"JumpMixture needs JumpPaths, not a {type(data).__name__}.")
+    return data.statistics
+
+
+def _contract(tables: Float[Array, "k M p+1 p"], data: AbstractData) -> Float[Array, "k M n"]:
+    return jnp.einsum("kmij,nij->kmn", tables, _statistics(data), precision="highest")
+
+
+@jax.jit
+def _exponentials(rates: Float[Array, "M p p"], horizon: Array) -> Float[Array, "*horizons M p p"]:
+    scaled = (horizon.reshape(-1, 1, 1, 1) * rates[None]).reshape(-1, *rates.shape[1:])
+    matrices = jax.lax.map(lambda x: jax.scipy.linalg.expm(x, max_squarings=64), scaled)
+    return jnp.clip(matrices, 0, 1).reshape(horizon.shape + rates.shape)
+
+
+class _Totals(AbstractExpectation):
+    """The expected starts, jumps and occupation times in each regime."""
+
+    totals: Float[Array, "M p+1 p"]
+
+    def q(self, model: JumpMixture) -> Scalar:
+        natural, zero = model.natural_parameters()
+        return jnp.where(
+            jnp.any(zero & (self.totals > 0)), -jnp.inf, jnp.sum(natural * self.totals)
+        )
+
+    def maximiser(self, model: JumpMixture, layout: Layout) -> JumpMixture:
+        """Equation (25). What the data say nothing about keeps its value."""
+        free = {block.path: block.free for block in layout.blocks}
+        starts = self.totals[:, 0].T
+        starts = starts if model.weights.ndim == 2 else starts.sum(axis=0)
+        starts, old = (jnp.where(free.get("weights", False), x, 0) for x in (starts, model.weights))
+        total, room = starts.sum(-1, keepdims=True), old.sum(-1, keepdims=True)
+        weights = jnp.where(total > 0, room * starts / total, model.weights)
+
+        times = diagonal(self.totals[:, 1:])[..., None]
+        rates = jnp.where(times > 0, self.totals[:, 1:] / times, model.rates)
+        best = eqx.tree_at(lambda model: (model.weights, model.rates), model, (weights, rates))
+        return layout.assign(model, layout.values(best))

@@ -1,0 +1,157 @@
+"""Surya's results on incomplete data, on the jump mixture of his simulation study."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxssm as ssm
+from tests.dense import finite_difference
+from tests.jumps import RATES, ByHand, paper_model
+
+COHORT = ssm.Cohort(4000, 30.0)
+TRUTH = paper_model()
+OPTIMIZERS = [ssm.LBFGS(), ssm.Newton(), ssm.EM(), ssm.EM(accelerate=False), ssm.EMGradient()]
+# The columns of Table 2 for J_y⁻¹ and for the sandwich (20), in per cent.
+OBSERVED = [1.9331, 1.7687, 1.8184, 1.8627, 1.7581, 1.2371, 1.6015, 1.2252, 0.2511, 0.2506]
+OBSERVED += [2.0510, 2.1452, 4.0711, 1.7905, 0.2882, 0.2884, 1.3536, 2.2802, 2.4654, 3.2976]
+OBSERVED += [0.3200, 0.3198, 4.0338, 3.0636]
+SANDWICH = [1.0767, 1.0084, 0.8739, 1.1420, 1.1113, 0.5909, 1.1406, 0.9338, 0.1964, 0.1965]
+SANDWICH += [1.3234, 1.7263, 2.4568, 1.2667, 0.2268, 0.2268, 0.8441, 1.8279, 2.1908, 2.5562]
+SANDWICH += [0.2788, 0.2787, 3.2132, 2.7344]
+
+
+@pytest.fixture(scope="module")
+def paths():
+    return ssm.simulate(TRUTH, jax.random.key(0), COHORT).data
+
+
+def traced_fit(start, paths, optimizer=None):
+    return ssm.fit(start, paths, optimizer=optimizer, trace=True)
+
+
+@pytest.fixture(scope="module")
+def best(paths):
+    return traced_fit(TRUTH, paths)
+
+
+def assert_semidefinite(matrix):
+    assert np.linalg.eigvalsh(matrix).min() >= -1e-12 * np.abs(matrix).max()
+
+
+def test_autodiff_information_equals_the_closed_forms(paths):
+    hand = ByHand(TRUTH, paths)
+    expected = {
+        "complete": hand.complete(),
+        "observed": hand.observed_by_theorem_3(),
+        "missing": hand.complete() - hand.observed_by_section_4_2(),
+        "outer": hand.scores().T @ hand.scores(),
+    }
+    for kind, matrix in expected.items():
+        assert_allclose(ssm.information(TRUTH, paths, kind=kind), matrix, rtol=1e-9, atol=1e-8)
+    assert_allclose(ssm.log_likelihood(TRUTH, paths), hand.log_likelihood, rtol=1e-13)
+    assert_allclose(ssm.smooth(TRUTH, paths).probabilities, hand.w, atol=1e-13)
+
+
+def test_orderings_16_and_21_hold_and_recursion_17_rises_to_the_inverse(paths, best):
+    observed, complete = (
+        ssm.information(best.model, paths, kind=k) for k in ("observed", "complete")
+    )
+    inverse = np.linalg.inv(complete)
+    chain = [0 * inverse, inverse @ observed @ inverse, inverse]
+    chain += [ssm.recursive_inverse(observed, complete, steps=n) for n in (2, 10)] + [best.cov]
+    assert_semidefinite(complete - observed)
+    for smaller, larger in zip(chain, chain[1:], strict=False):
+        assert_semidefinite(larger - smaller)
+    assert_allclose(ssm.recursive_inverse(observed, complete), best.cov, rtol=1e-7, atol=1e-15)
+    with pytest.warns(ssm.AccuracyWarning, match="does not hold"):
+        assert np.isnan(ssm.recursive_inverse(-observed, complete)).all()
+
+
+def test_the_missing_fraction_is_the_rate_of_em(paths, best):
+    def em_step(values):
+        weights, rates = values[:6].reshape(3, 2), np.zeros((3, 3, 3))
+        rates[:, ~np.eye(3, dtype=bool)] = values[6:].reshape(3, 6)
+        return ByHand(ssm.JumpMixture(np.c_[weights, 1 - weights.sum(1)], rates), paths).em_step()
+
+    fraction, rate = (
+        ssm.missing_fraction(best.model, paths),
+        finite_difference(em_step, best.estimates),
+    )
+    assert_allclose(fraction.matrix, rate, atol=1e-6)
+    assert_allclose(fraction.largest, np.linalg.eigvals(rate).real.max(), atol=1e-6)
+    complete = np.linalg.inv(ByHand(best.model, paths).complete())
+    assert_allclose(fraction.by_parameter, 1 - np.diag(complete) / np.diag(best.cov), rtol=1e-6)
+
+
+def test_first_steps_are_equations_18_19_and_26(paths):
+    hand = ByHand(TRUTH, paths)
+    score = hand.scores().sum(0)
+    for optimizer, information in (
+        (ssm.Newton(), hand.observed_by_theorem_3()),
+        (ssm.EMGradient(), hand.complete()),
+    ):
+        path = traced_fit(TRUTH, paths, optimizer).trace.estimates
+        assert_allclose(path[1], path[0] + np.linalg.solve(information, score), rtol=1e-9)
+    path = traced_fit(TRUTH, paths, ssm.EM(accelerate=False)).trace.estimates
+    assert_allclose(path[1], hand.em_step(), rtol=1e-12)
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS, ids=repr)
+def test_every_optimiser_climbs_to_one_optimum_from_random_starts(paths, best, optimizer):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        rates = rng.uniform(0.1, 4, (3, 3, 3)) * (RATES > 0)
+        fit = traced_fit(ssm.JumpMixture(rng.dirichlet([3] * 3, 3), rates), paths, optimizer)
+        assert_allclose(fit.model.ordered().rates, best.model.ordered().rates, rtol=1e-6)
+        assert_allclose(fit.log_likelihood, best.log_likelihood, rtol=1e-13)
+        assert len(fit.trace.log_likelihood) == fit.iterations + 1
+        assert np.diff(fit.trace.log_likelihood).min() > 1e-14 * best.log_likelihood
+        assert np.all(fit.trace.estimates > 0)
+
+
+def test_squarem_and_newton_take_far_fewer_steps_than_plain_em(paths, best):
+    plain, newton = (traced_fit(TRUTH, paths, x) for x in (ssm.EM(accelerate=False), ssm.Newton()))
+    assert newton.iterations < best.iterations < plain.iterations / 2
+
+
+def test_em_respects_fixed_entries_under_vmap(paths):
+    fixed = ["weights[0,0]", "rates[1,0,1]"]
+    starts = [TRUTH, eqx.tree_at(lambda m: m.rates, TRUTH, 1.3 * TRUTH.rates)]
+    stacked = jax.tree.map(lambda *x: np.stack(x), *starts)
+    fits = jax.vmap(lambda start: ssm.fit(start, paths, fixed=fixed))(stacked)
+    assert fits.converged.all()
+    assert fits.model.weights[:, 0, 0].tolist() == [0.5, 0.5]
+    assert fits.model.rates[:, 1, 0, 1].tolist() == [2.4, 1.3 * 2.4]
+    for member in range(2):
+        model = jax.tree.map(lambda x, member=member: x[member], fits.model)
+        score = np.delete(ByHand(model, paths).scores().sum(0), [0, 12])
+        assert_allclose(score * np.sqrt(np.diag(fits.cov[member])), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize("covariance", ["recursive", "outer", "sandwich"])
+def test_each_covariance_is_its_formula(paths, best, covariance):
+    hand = ByHand(best.model, paths)
+    bread, meat = np.linalg.inv(hand.observed_by_theorem_3()), hand.scores().T @ hand.scores()
+    expected = {"recursive": bread, "outer": np.linalg.inv(meat), "sandwich": bread @ meat @ bread}
+    fit = ssm.fit(best.model, paths, covariance=covariance)
+    assert_allclose(fit.cov, expected[covariance], rtol=1e-6, atol=1e-13)
+    assert_allclose(fit.stderr.rates[0, 0, 0], np.sqrt(expected[covariance][6:8, 6:8].sum()), 1e-6)
+
+
+def test_one_step_estimates_have_the_spread_of_sandwich_20():
+    count = 40
+    samples = [ssm.simulate(TRUTH, jax.random.key(i), COHORT).data for i in range(count)]
+    result = ssm.one_step_estimates(TRUTH, samples)
+    assert_allclose(result.estimates[3], ByHand(TRUTH, samples[3]).em_step(), rtol=1e-12)
+    spread = np.sqrt(np.diag(result.spread_around_anchor))
+    assert_allclose(100 * spread, SANDWICH, rtol=0.015)
+    errors = np.sqrt(np.diag(np.linalg.inv(result.observed_information)))
+    assert_allclose(100 * errors, OBSERVED, rtol=0.015)
+    assert_allclose(result.estimates.std(0, ddof=1), spread, rtol=4 / np.sqrt(2 * count))
+
+    hand = ByHand(TRUTH, samples[0])
+    step = np.linalg.solve(hand.complete(), hand.scores().sum(0))
+    linear = ssm.one_step_estimates(TRUTH, samples, step="em_gradient")
+    assert_allclose(linear.estimates[0], np.r_[hand.phi[:, :2].ravel(), hand.q.ravel()] + step)
