@@ -1,10 +1,21 @@
+import os
+
 import jax
+import jaxlib.version
 import pytest
 
 import jaxssm
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Nearly all the time of the tests is compilation, which these settings halve. The notebooks, the
+# manual's examples and the benchmarks run with the usual ones.
+jax.config.update("jax_disable_most_optimizations", True)
+if jaxlib.version.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -6,10 +6,10 @@ from importlib.metadata import version
 
 import jax
 
-from . import linear
+from . import linear, mixture
 from .harness import measure
 
-WORKLOADS = [linear.likelihood, linear.gradient, linear.regression_fit]
+WORKLOADS = [linear.likelihood, linear.gradient, linear.regression_fit, mixture.jump_fit]
 
 
 def main(patterns: list[str]) -> None:

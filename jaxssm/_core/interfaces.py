@@ -57,7 +57,7 @@ class AbstractModel(eqx.Module):
     """Parameter values, in fields that declare their constraints.
 
     Attributes:
-        prefers_em: whether `fit` uses `EM()` when it is given no optimiser.
+        prefers_em: whether `fit` uses `EM()` by default, and to start other optimisers.
     """
 
     prefers_em: ClassVar[bool] = False

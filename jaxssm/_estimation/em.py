@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
 from .._core.arrays import select
 from .._core.data import AbstractData
@@ -17,8 +17,9 @@ from .._core.interfaces import AbstractExpectation, AbstractMethod, AbstractMode
 from .._core.linalg import dot
 from .._core.parameters import Layout, Vector
 from .curvature import Frame
-from .objective import Objective, Probe, usable_loss
-from .optimizers import LBFGS, AbstractOptimizer, Proposal, scoring_step
+from .magnitudes import Walk
+from .objective import Objective, Probe, Surface, usable_loss
+from .optimizers import LBFGS, AbstractOptimizer, Newton, Proposal, scoring_step
 from .search import maximise
 
 
@@ -54,7 +55,7 @@ def m_step(minus_q: Objective) -> Vector:
 class _AbstractEM(AbstractOptimizer):
     """One E-step gives the likelihood, its gradient (eq. 13) and the next point."""
 
-    rescales_first: ClassVar[bool] = False
+    surveys_first: ClassVar[bool] = False
 
     @abc.abstractmethod
     def target(self, minus_q: Objective, probe: Probe) -> Vector:
@@ -79,9 +80,13 @@ class _AbstractEM(AbstractOptimizer):
         return Probe(point, values, loss, gradient, found, target, lacks_q)
 
     def propose(self, state: Any, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
-        assert probe.target is not None
-        gain = jnp.abs(dot(probe.gradient, probe.target - probe.point)) / 2
-        return Proposal(state, probe.target, gain)
+        return _towards_target(state, probe)
+
+
+def _towards_target(state: Any, probe: Probe) -> Proposal:
+    assert probe.target is not None
+    gain = jnp.abs(dot(probe.gradient, probe.target - probe.point)) / 2
+    return Proposal(state, probe.target, gain)
 
 
 class _Cycle(NamedTuple):
@@ -110,7 +115,7 @@ class EM(_AbstractEM):
         return minus_q.chart(m_step(minus_q))
 
     def init(self, point: Vector) -> _Cycle:
-        return _Cycle(jnp.int32(0), 0 * point, 0 * point, jnp.array(4, point.dtype))
+        return _Cycle(jnp.int32(0), 0 * point, 0 * point, jnp.array(1, point.dtype))
 
     def propose(self, state: _Cycle, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
         plain = super().propose(state, probe, frame, objective)
@@ -144,3 +149,34 @@ class EMGradient(_AbstractEM):
 
     def target(self, minus_q: Objective, probe: Probe) -> Vector:
         return scoring_step(minus_q, minus_q.surface(probe))
+
+
+class AfterEM(AbstractOptimizer):
+    """Another optimiser, after plain EM has brought every parameter to rest within 1%.
+
+    From a poor start, steps along the gradient tend to empty a class of a mixture. EM does not.
+    """
+
+    inner: LBFGS | Newton
+
+    def probe(self, objective: Objective, point: Vector) -> Probe:
+        probe = self.inner.probe(objective, point)
+        return probe._replace(target=EM().probe(objective, point).target)
+
+    def survey(
+        self, objective: Objective, walk: Walk, probe: Probe, best: Probe
+    ) -> tuple[Walk, Vector, Bool[Array, ""]]:
+        point = _towards_target(None, best).point
+        return walk, point, jnp.all(jnp.abs(point - best.point) <= 1e-2 * jnp.abs(best.point))
+
+    def opening(self, objective: Objective, surface: Surface) -> Vector | None:
+        return self.inner.opening(objective, surface)
+
+    def init(self, point: Vector) -> Any:
+        return self.inner.init(point)
+
+    def propose(self, state: Any, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
+        return self.inner.propose(state, probe, frame, objective)
+
+    def retreat(self, state: Any, best: Probe, rejected: Probe) -> tuple[Any, Vector]:
+        return self.inner.retreat(state, best, rejected)

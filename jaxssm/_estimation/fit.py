@@ -26,9 +26,9 @@ from .._core.parameters import Fixed, Layout
 from .._core.status import FitWarning, StatusCode, first_failure, status_if, warn
 from .._report.summary import COVARIANCES, fit_notes
 from .derivatives import free_layout
-from .em import EM
+from .em import EM, AfterEM
 from .objective import Objective
-from .optimizers import LBFGS, AbstractOptimizer, Optax
+from .optimizers import LBFGS, AbstractOptimizer, Newton, Optax
 from .result import Fit, Model
 from .search import default_tolerance, maximise
 from .uncertainty import assess
@@ -106,6 +106,8 @@ def fit(
 def _checked_optimizer(optimizer: Optimizer | None, model: AbstractModel) -> AbstractOptimizer:
     if optimizer is None:
         return EM() if model.prefers_em else LBFGS()
+    if isinstance(optimizer, LBFGS | Newton) and model.prefers_em:
+        return AfterEM(optimizer)
     if isinstance(optimizer, optax.GradientTransformation):
         return Optax(optimizer)
     if not isinstance(optimizer, AbstractOptimizer):

@@ -14,6 +14,7 @@ from .._core.fields import breaks_constraints
 from .._core.linalg import dot, matvec
 from .._core.parameters import Vector
 from .curvature import Frame, analyse
+from .magnitudes import Walk, stride
 from .objective import Objective, Probe, Surface
 
 
@@ -30,15 +31,21 @@ class AbstractOptimizer(eqx.Module):
 
     Attributes:
         monotone: whether to retreat from a point that lowers the likelihood.
-        rescales_first: whether the magnitudes of scale parameters are found before it starts.
+        surveys_first: whether `survey` runs before it starts.
     """
 
     monotone: ClassVar[bool] = True
-    rescales_first: ClassVar[bool] = True
+    surveys_first: ClassVar[bool] = True
 
     def probe(self, objective: Objective, point: Vector) -> Probe:
         """All that the rule needs to know about a point."""
         return objective.probe(point)
+
+    def survey(
+        self, objective: Objective, walk: Walk, probe: Probe, best: Probe
+    ) -> tuple[Walk, Vector, Bool[Array, ""]]:
+        """One step of the rough search that prepares the ground, and whether that is done."""
+        return stride(objective.layout, walk, probe, best)
 
     def opening(self, objective: Objective, surface: Surface) -> Vector | None:
         """The point to try straight after a Hessian, if the rule has one."""

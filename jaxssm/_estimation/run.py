@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from .._core.arrays import select
 from .._core.parameters import Vector
 from .curvature import Frame
-from .magnitudes import Walk, is_unbounded, start_walk, stride
+from .magnitudes import Walk, is_unbounded, start_walk
 from .objective import Objective, Probe
 from .optimizers import AbstractOptimizer, Proposal
 
@@ -55,13 +55,13 @@ class Plan(NamedTuple):
 
     Attributes:
         first: the first point to try, unless `resumes` says to go on from the best one.
-        rescales: whether the run finds magnitudes, and leaves the optimiser out.
+        surveys: whether the run is the optimiser's rough `survey`.
         tolerance: the expected gain at which it stops.
     """
 
     first: Vector
     resumes: Bool[Array, ""]
-    rescales: Bool[Array, ""]
+    surveys: Bool[Array, ""]
     frame: Frame
     tolerance: Scalar
 
@@ -93,7 +93,7 @@ def run(
         change, slack = probe.loss - best.loss, objective.slack(probe.loss)
         accepted = valid & (change <= slack)
         best = select(accepted | ~begun, probe, best)
-        follows = accepted if optimizer.monotone else accepted | (valid & ~plan.rescales)
+        follows = accepted if optimizer.monotone else accepted | (valid & ~plan.surveys)
         steps += follows & begun & ~known
 
         onward = optimizer.propose(state, probe, plan.frame, objective)
@@ -104,16 +104,16 @@ def run(
         weariness = jnp.where(follows & gains, 0, run.weariness + jnp.where(follows, 5, 1))
         done = (proposal.gain <= plan.tolerance) | (weariness >= _PATIENCE)
 
-        walk, rescaled, settled = stride(objective.layout, run.walk, probe, best)
+        walk, rough, settled = optimizer.survey(objective, run.walk, probe, best)
         settled |= (run.turns >= _LONGEST_WALK) | is_unbounded(objective.layout, best)
         return _Run(
             Progress(best, steps, None if trace is None else trace.with_row(steps, best)),
-            proposal._replace(point=jnp.where(plan.rescales, rescaled, proposal.point)),
+            proposal._replace(point=jnp.where(plan.surveys, rough, proposal.point)),
             walk,
             jnp.fmin(run.least_gain, proposal.gain),
             run.turns + 1,
             weariness,
-            jnp.where(plan.rescales, settled, done) | (steps >= max_steps) | jnp.isinf(best.loss),
+            jnp.where(plan.surveys, settled, done) | (steps >= max_steps) | jnp.isinf(best.loss),
         )
 
     infinity, zero = jnp.full_like(objective.size, jnp.inf), jnp.int32(0)

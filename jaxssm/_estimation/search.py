@@ -74,16 +74,14 @@ def maximise(
         idle_rounds = jnp.where(improves, 0, search.idle_rounds + 1)
         near_enough = (gain <= loose_tolerance) & ~curvature.concave
         finished = (
-            (near_enough & ((gain <= tolerance) | ~(improves | plan.rescales)))
+            (near_enough & ((gain <= tolerance) | ~(improves | plan.surveys)))
             | is_unbounded(layout, best)
             | jnp.isinf(best.loss)
             | (idle_rounds >= _PATIENCE)
             | (progress.steps >= max_steps)
         )
 
-        rescales = ~plan.rescales & (
-            ~improves | _changed_scale(objective, before.point, best.point)
-        )
+        surveys = ~plan.surveys & (~improves | _changed_scale(objective, before.point, best.point))
         # No gradient leads off a saddle, such as a variance that starts at zero.
         on_saddle = curvature.concave & (gain < 0.1)
         opening = optimizer.opening(objective, surface)
@@ -92,10 +90,10 @@ def maximise(
         )
         plan = Plan(
             first,
-            rescales | (~on_saddle & (opening is None)),
-            rescales,
+            surveys | (~on_saddle & (opening is None)),
+            surveys,
             curvature.frame(best.point, size),
-            jnp.where(plan.rescales, plan.tolerance, plan.tolerance / 10),
+            jnp.where(plan.surveys, plan.tolerance, plan.tolerance / 10),
         )
         least_gain = jnp.where(falls, gain, jnp.minimum(gain, search.least_gain))
         return _Search(progress, surface, plan, least_gain, idle_rounds, near_enough, finished)
@@ -125,7 +123,7 @@ def _start(
     blank = jnp.full((trace_rows, len(point)), jnp.nan, point.dtype)
     progress = Progress(nothing, zero, Trace(blank[:, 0], blank) if trace_rows else None)
     frame = Frame(point, matrix, matrix, objective.size)
-    plan = Plan(point, no, jnp.array(optimizer.rescales_first), frame, tolerance / 20)
+    plan = Plan(point, no, jnp.array(optimizer.surveys_first), frame, tolerance / 20)
     surface = Surface(point, vector, vector, vector, matrix, matrix)
     return _Search(progress, surface, plan, infinity, zero, no, no)
 

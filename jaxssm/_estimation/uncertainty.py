@@ -37,7 +37,8 @@ def assess(
     """The covariance of this `kind` at `surface`, holding boundary parameters where they are."""
     model, jacobian = objective.model_at(surface.values), surface.jacobian
     problem = (model, objective.data, objective.method, objective.layout)
-    at_boundary = converged & _on_boundary(objective, surface)
+    cause, irregular = objective.method.review(model, objective.data, objective.layout)
+    at_boundary = converged & ~irregular & _on_boundary(objective, surface)
     # On a boundary the gradient does not vanish, and its bending is what holds the point there.
     holding = objective.bending(surface.point, jnp.where(at_boundary, surface.natural_gradient, 0))
     hessian = surface.information + holding
@@ -57,7 +58,6 @@ def assess(
         inverse = _recursive(curvature, hessian, sandwich(jacobian.T, complete) + holding)
         lacks_q = valid & ~exists
 
-    cause, irregular = objective.method.review(model, objective.data, objective.layout)
     loose |= jnp.any((jacobian != 0) & loose[None, :], axis=1)
     unidentified = ((usable & loose) | (valid & irregular)) & ~at_boundary
     undefined = (at_boundary | ~usable) & ~unidentified

@@ -80,16 +80,18 @@ class Enumeration(AbstractMethod):
         twins = _twins(model.signatures(data)) & ~empty[:, None] & ~empty[None, :]
         twinned = twins.any(axis=1)
 
-        def signatures(values: Vector) -> Array:
-            rows = layout.assign(model, values).signatures(data)
+        def both(values: Vector) -> Float[Array, "2 classes n"]:
+            moved = layout.assign(model, values)
+            rows = jnp.stack([moved.log_densities(data), moved.signatures(data)])
             return jnp.where(jnp.isfinite(rows), rows, 0)
 
         def parameters() -> Bool[Array, " p"]:
-            rows, pull = jax.vjp(signatures, layout.values(model))
-            # Weights in general position, so that no dependence cancels.
+            # A point and weights in general position, so that no dependence cancels.
+            rows, pull = jax.vjp(both, 0.999 * layout.values(model))
             weights = jnp.sqrt(jnp.arange(2, rows.size + 2, dtype=rows.dtype)).reshape(rows.shape)
-            groups = jnp.stack([twinned, empty, ~empty])
-            touch = jax.vmap(lambda group: pull(group[:, None] * weights)[0] != 0)(groups)
+            none = jnp.zeros_like(empty)
+            groups = jnp.array([[twinned, none], [none, empty], [none, ~empty]])
+            touch = jax.vmap(lambda group: pull(group[..., None] * weights)[0] != 0)(groups)
             return touch[0] | (touch[1] & ~touch[2])
 
         flags = lax.cond((empty | twinned).any(), parameters, lambda: jnp.zeros(layout.size, bool))

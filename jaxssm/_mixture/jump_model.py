@@ -24,7 +24,7 @@ from .._core.results import Simulation
 from .._core.status import Status, StatusCode, status_if
 from .._core.validity import Fault
 from .intensities import Intensities, RegimeWeights, with_diagonal
-from .model import AbstractMixture, mix
+from .model import AbstractMixture, Path, mix
 from .paths import Cohort, JumpPaths
 
 
@@ -162,28 +162,37 @@ class JumpMixture(AbstractMixture):
         """The probability of each regime given the start state."""
         return jnp.broadcast_to(self.weights, self.rates.shape[1::-1])
 
-    def complete_log_density(self, unit: JumpPaths) -> Float[Array, " M"]:
-        return self.log_densities(jax.tree.map(lambda x: x[None], unit))[:, 0]
+    def complete_log_density(self, unit: Path) -> Float[Array, " M"]:
+        return self.log_densities(JumpPaths(*(x[None] for x in unit)))[:, 0]
 
     def log_densities(self, data: AbstractData) -> Float[Array, "M n"]:
         natural, zero = self.natural_parameters()
-        log_densities, vetoes = _contract(jnp.stack([natural, zero]), data)
-        return jnp.where(vetoes > 0, -jnp.inf, log_densities)
+        # A finite stand-in for log 0, which gives nothing when it multiplies a count of zero.
+        veto = -(float(jnp.finfo(natural.dtype).max) ** 0.75)
+        log_densities = _contract(jnp.where(zero, veto, natural), data)
+        return jnp.where(log_densities < veto * 1e-3, -jnp.inf, log_densities)
 
     def unit_log_likelihoods(self, data: AbstractData) -> Float[Array, " n"]:
+        terms = super().unit_log_likelihoods(data)
+        free = np.pad(self.allowed, [(0, 0), (1, 0), (0, 0)], constant_values=True)
+        on_boundary = jnp.any(self.natural_parameters()[1] & free)
+        vanishing = jax.checkpoint(JumpMixture._vanishing_terms)
+        return terms + jax.lax.cond(
+            on_boundary, lambda: vanishing(self, data), lambda: jnp.zeros_like(terms)
+        )
+
+    def _vanishing_terms(self, data: AbstractData) -> Float[Array, " n"]:
+        """What regimes add to each path that uses their zero rates or weights.
+
+        It is zero. But with one or two such factors, its first two derivatives are not.
+        """
         natural, zero = self.natural_parameters()
         small = jnp.where(zero, self._table(), 0)
-
-        def on_boundary() -> Array:
-            # A path that uses zero rates or weights has their product as a factor. That vanishes,
-            # but if it has one or two of them, its first two derivatives do not.
-            terms = jnp.stack([natural, zero, small, small**2])
-            log_densities, count, total, squares = _contract(terms, data)
-            options = [jnp.ones_like(total), total, (total**2 - squares) / 2]
-            return mix(log_densities, jnp.select([count == k for k in range(3)], options))[0]
-
-        free = jnp.any(zero & np.pad(self.allowed, [(0, 0), (1, 0), (0, 0)], constant_values=True))
-        return jax.lax.cond(free, on_boundary, lambda: mix(self.log_densities(data))[0])
+        rest, count, total, squares = _contract(jnp.stack([natural, zero, small, small**2]), data)
+        product = jnp.where(count == 1, total, jnp.where(count == 2, (total**2 - squares) / 2, 0))
+        relative = rest - mix(jnp.where(count == 0, rest, -jnp.inf))[0][None]
+        ceiling = np.log(jnp.finfo(rest.dtype).max) / 4
+        return jnp.log1p(jnp.sum(product * jnp.exp(jnp.minimum(relative, float(ceiling))), axis=0))
 
     def natural_parameters(self) -> tuple[Float[Array, "M p+1 p"], Array]:
         """What multiplies each of `JumpPaths.statistics` in (24), and where that would be log 0."""
@@ -199,7 +208,7 @@ class JumpMixture(AbstractMixture):
     def expectation(
         self, data: AbstractData, memberships: Float[Array, "M n"], total: Evaluation
     ) -> AbstractExpectation:
-        totals = jnp.tensordot(memberships, _statistics(data), 1, precision="highest")
+        totals = jnp.einsum("mn,ijn->mij", memberships, _statistics(data), precision="highest")
         return _Totals(total.log_likelihood, total.status, totals)
 
     def signatures(self, data: AbstractData) -> Float[Array, "M n"]:
@@ -207,7 +216,7 @@ class JumpMixture(AbstractMixture):
         return equal.log_densities(data)
 
     def caveat(self, data: AbstractData) -> Status:
-        visited = diagonal(_statistics(data)[:, 1:].sum(axis=0)) > 0
+        visited = diagonal(_statistics(data)[1:].sum(axis=-1)) > 0
         return status_if((~visited & self.transient()).any(), StatusCode.UNVISITED_STATE)
 
     def transient(self) -> np.ndarray:
@@ -227,9 +236,9 @@ class JumpMixture(AbstractMixture):
                 start, _ = readable(data.start)
                 wrong = start >= states if start.ndim == 0 else start.shape != (states,)
                 yield Fault(wrong, lambda: f"`start` does not suit a model of {states} states.")
-        elif _statistics(data).shape[-1] != states:
+        elif _statistics(data).shape[1] != states:
             raise ValueError(
-                f"The model has {states} states, but the paths have {_statistics(data).shape[-1]}: "
+                f"The model has {states} states, but the paths have {_statistics(data).shape[1]}: "
                 f"{data.labels.states or 'unnamed'}. If some are never visited, list them all in "
                 "`JumpPaths.from_events(..., states=)`."
             )
@@ -244,14 +253,14 @@ class JumpMixture(AbstractMixture):
         return simulate_paths(self, key, design)
 
 
-def _statistics(data: AbstractData) -> Float[Array, "n p+1 p"]:
+def _statistics(data: AbstractData) -> Float[Array, "p+1 p n"]:
     if not isinstance(data, JumpPaths):
         raise TypeError(f"JumpMixture needs JumpPaths, not a {type(data).__name__}.")
     return data.statistics
 
 
-def _contract(tables: Float[Array, "k M p+1 p"], data: AbstractData) -> Float[Array, "k M n"]:
-    return jnp.einsum("kmij,nij->kmn", tables, _statistics(data), precision="highest")
+def _contract(tables: Float[Array, "*M p+1 p"], data: AbstractData) -> Float[Array, "*M n"]:
+    return jnp.einsum("...ij,ijn->...n", tables, _statistics(data), precision="highest")
 
 
 @jax.jit

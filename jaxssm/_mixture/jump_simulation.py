@@ -80,7 +80,7 @@ def _begin(
 def _follow_up(model: JumpMixture, paths: JumpPaths) -> Float[Array, " n"]:
     """How long each path was watched. One that stops on absorption gets the longest time of all."""
     counts, duration = paths.counts, paths.occupation.sum(axis=1)
-    end = paths.statistics[:, 0] + counts.sum(axis=1) - counts.sum(axis=2)
+    end = paths.statistics[0].T + counts.sum(axis=1) - counts.sum(axis=2)
     cut_short = (end > 0) & (paths.occupation == 0) & ~model.transient()[None]
     return jnp.where(cut_short.any(axis=1), duration.max(), duration)
 

@@ -27,7 +27,7 @@ def best_start(
             "`paths` must be JumpPaths, outside a trace: they decide the allowed jumps."
         )
     regimes, starts = check_count("regimes", regimes), check_count("starts", starts)
-    totals = np.asarray(paths.statistics).sum(axis=0)
+    totals = np.asarray(paths.statistics).sum(axis=-1)
     times, states = np.diagonal(totals[1:]), totals.shape[1]
     if not times.any():
         raise ValueError("`paths` have no observations: none of them lasts any time.")

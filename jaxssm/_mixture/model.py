@@ -1,7 +1,7 @@
 """Finite mixtures: each unit belongs to one hidden class."""
 
 import abc
-import math
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -30,6 +30,14 @@ class Unit(NamedTuple):
     y: Float[Array, "*T q"]
     inputs: Float[Array, "*T k"] | None
     times: Float[Array, "*T"] | None
+
+
+class Path(NamedTuple):
+    """One path of `JumpPaths`."""
+
+    start: Int[Array, ""]
+    counts: Float[Array, "p p"]
+    occupation: Float[Array, " p"]
 
 
 class AbstractMixture(AbstractModel):
@@ -75,7 +83,7 @@ class AbstractMixture(AbstractModel):
     def units(self, data: AbstractData) -> Any:
         """The units, as a tree of arrays with a leading unit axis."""
         if isinstance(data, JumpPaths):
-            return data
+            return Path(data.start, data.counts, data.occupation)
         if not isinstance(data, AbstractTimeSeries):
             raise TypeError(f"A mixture needs data to fit, not a {type(data).__name__}.")
         if data.state_inputs is not None:
@@ -85,10 +93,10 @@ class AbstractMixture(AbstractModel):
 
     def present(self, data: AbstractData) -> Bool[Array, " n"]:
         """Which units hold any data. The others add nothing to the likelihood."""
-        units = self.units(data)
-        if isinstance(units, JumpPaths):
-            return units.present
-        return ~jnp.isnan(units.y).reshape(len(units.y), -1).all(axis=1)
+        if isinstance(data, JumpPaths):
+            return data.present
+        y = self.units(data).y
+        return ~jnp.isnan(y).reshape(len(y), -1).all(axis=1)
 
     def unit_log_likelihoods(self, data: AbstractData) -> Float[Array, " n"]:
         """The log-likelihood of each unit."""
@@ -131,15 +139,14 @@ class AbstractMixture(AbstractModel):
 
 
 def mix(
-    log_densities: Float[Array, "classes n"], factors: Float[Array, "classes n"] | float = 1.0
+    log_densities: Float[Array, "classes n"],
 ) -> tuple[Float[Array, " n"], Float[Array, "classes n"]]:
-    """log Σ factor · exp(density) over the classes, and each class's share of the sum."""
-    peak = jax.lax.stop_gradient(jnp.where(factors == 0, -jnp.inf, log_densities).max(axis=0))
+    """The log of the sum of the densities, and each class's share of it."""
+    # Row by row, because a reduction over a short axis does not fuse with its neighbours.
+    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, log_densities))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
-    # Only a term whose factor is zero can lie above the peak, and it must stay finite.
-    ceiling = math.log(jnp.finfo(peak.dtype).max) / 4
-    parts = factors * jnp.exp(jnp.minimum(log_densities - peak[None], ceiling))
-    total = parts.sum(axis=0)
+    parts = jnp.exp(log_densities - peak[None])
+    total = functools.reduce(jnp.add, parts)
     return peak + jnp.log(total), parts / total[None]
 
 

@@ -29,15 +29,15 @@ class JumpPaths(AbstractData):
         occupation: the time that each path spends in each state; shape (n, p).
 
     Attributes:
-        statistics: shape (n, p + 1, p). Row 0 marks the start state. The other rows hold the
-            counts, with the occupation times on their diagonal.
+        statistics: shape (p + 1, p, n), with the paths last for speed. Row 0 marks the start
+            state. The other rows hold the counts, with the occupation times on their diagonal.
         labels: the user's `units` and `states`.
 
     >>> ssm.JumpPaths(start=[0], counts=[[[0, 1], [0, 0]]], occupation=[[2.5, 1.0]])
     JumpPaths(1 paths, 2 states)
     """
 
-    statistics: Float[Array, "n p+1 p"]
+    statistics: Float[Array, "p+1 p n"]
 
     def __init__(self, start: Values, counts: Values, occupation: Values) -> None:
         given = {"start": start, "counts": counts, "occupation": occupation}
@@ -57,7 +57,7 @@ class JumpPaths(AbstractData):
             raise ValueError("`counts` must be zero on its diagonal: a jump changes the state.")
         first = start[:, None, None] == np.arange(p)[None, None]
         rows = xp.concatenate([first, xp.where(eye, occupation[:, None], counts)], axis=1)
-        self.statistics = as_float_array(rows, "counts")
+        self.statistics = as_float_array(xp.moveaxis(rows, 0, -1), "counts")
 
     @classmethod
     def from_events(
@@ -103,28 +103,28 @@ class JumpPaths(AbstractData):
     @property
     def start(self) -> Int[Array, " n"]:
         """The first state of each path."""
-        return jnp.argmax(self.statistics[..., 0, :], axis=-1)
+        return jnp.argmax(self.statistics[..., 0, :, :], axis=-2)
 
     @property
     def counts(self) -> Float[Array, "n p p"]:
         """How often each path jumps from state i to state j."""
-        rows = self.statistics[..., 1:, :]
+        rows = jnp.moveaxis(self.statistics[..., 1:, :, :], -1, -3)
         return jnp.where(np.broadcast_to(np.eye(rows.shape[-1], dtype=bool), rows.shape), 0, rows)
 
     @property
     def occupation(self) -> Float[Array, "n p"]:
         """The time that each path spends in each state."""
-        return diagonal(self.statistics[..., 1:, :])
+        return diagonal(jnp.moveaxis(self.statistics[..., 1:, :, :], -1, -3))
 
     @property
     def present(self) -> Bool[Array, " n"]:
         """Which paths are real, and not the padding of a batch."""
-        return self.statistics[..., 0, :].sum(axis=-1) > 0
+        return jnp.any(self.statistics[..., 0, :, :] > 0, axis=-2)
 
     def observation_count(self) -> Int[Array, ""]:
         """The number of paths that last some time or make a jump."""
         rows, xp = readable(self.statistics)
-        return xp.sum(xp.any(rows[:, 1:] != 0, axis=(1, 2)))
+        return xp.sum(xp.any(rows[1:] != 0, axis=(0, 1)))
 
     def faults(self) -> Iterator[Fault]:
         rows, xp = readable(self.statistics)
@@ -133,9 +133,9 @@ class JumpPaths(AbstractData):
         broken = ~(xp.isfinite(rows) & (rows >= 0))
 
         def message() -> str:
-            path, row, column = np.argwhere(broken)[0]
+            row, column, path = np.argwhere(broken)[0]
             name = "occupation" if row == column + 1 else "counts"
-            value = describe(rows[path, row, column])
+            value = describe(rows[row, column, path])
             return f"`{name}` must be finite and nonnegative, but holds {value} in path {path}."
 
         yield Fault(broken, message)
@@ -147,17 +147,17 @@ class JumpPaths(AbstractData):
 
     @classmethod
     def padded(cls, members: Sequence["JumpPaths"]) -> Sequence["JumpPaths"]:
-        size = max(len(member.statistics) for member in members)
+        size = max(member.statistics.shape[-1] for member in members)
 
         def pad(rows: Array) -> Array:
             rows, xp = readable(rows)
-            return xp.pad(rows, [(0, size - len(rows)), (0, 0), (0, 0)])
+            return xp.pad(rows, [(0, 0), (0, 0), (0, size - rows.shape[-1])])
 
         return [jax.tree.map(pad, member) for member in members]
 
     def __repr__(self) -> str:
-        *paths, _, states = self.statistics.shape
-        return f"JumpPaths({' × '.join(map(str, paths or [1]))} paths, {states} states)"
+        *batch, _, states, paths = self.statistics.shape
+        return f"JumpPaths({' × '.join(map(str, [*batch, paths]))} paths, {states} states)"
 
 
 def _event_times(time: Values) -> Float[np.ndarray, " rows"]:

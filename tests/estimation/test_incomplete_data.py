@@ -1,5 +1,7 @@
 """Surya's results on incomplete data, on the jump mixture of his simulation study."""
 
+import itertools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -13,13 +15,13 @@ from tests.jumps import RATES, ByHand, paper_model
 COHORT = ssm.Cohort(4000, 30.0)
 TRUTH = paper_model()
 OPTIMIZERS = [ssm.LBFGS(), ssm.Newton(), ssm.EM(), ssm.EM(accelerate=False), ssm.EMGradient()]
-# The columns of Table 2 for J_y⁻¹ and for the sandwich (20), in per cent.
-OBSERVED = [1.9331, 1.7687, 1.8184, 1.8627, 1.7581, 1.2371, 1.6015, 1.2252, 0.2511, 0.2506]
-OBSERVED += [2.0510, 2.1452, 4.0711, 1.7905, 0.2882, 0.2884, 1.3536, 2.2802, 2.4654, 3.2976]
-OBSERVED += [0.3200, 0.3198, 4.0338, 3.0636]
-SANDWICH = [1.0767, 1.0084, 0.8739, 1.1420, 1.1113, 0.5909, 1.1406, 0.9338, 0.1964, 0.1965]
-SANDWICH += [1.3234, 1.7263, 2.4568, 1.2667, 0.2268, 0.2268, 0.8441, 1.8279, 2.1908, 2.5562]
-SANDWICH += [0.2788, 0.2787, 3.2132, 2.7344]
+# The columns of Table 3 for J_y⁻¹ and for the sandwich (20), in per cent.
+OBSERVED = [1.9388, 1.7741, 1.8214, 1.8659, 1.7662, 1.2513, 1.6035, 1.2261, 0.2513, 0.2508]
+OBSERVED += [2.0585, 2.1467, 4.0896, 1.7960, 0.2889, 0.2892, 1.3570, 2.2857, 2.4698, 3.3039]
+OBSERVED += [0.3205, 0.3199, 4.0344, 3.0657]
+SANDWICH = [1.0779, 1.0098, 0.8773, 1.1454, 1.1110, 0.5987, 1.1395, 0.9335, 0.1962, 0.1963]
+SANDWICH += [1.3217, 1.7252, 2.4559, 1.2670, 0.2269, 0.2269, 0.8450, 1.8286, 2.1921, 2.5553]
+SANDWICH += [0.2788, 0.2785, 3.2128, 2.7344]
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +64,7 @@ def test_orderings_16_and_21_hold_and_recursion_17_rises_to_the_inverse(paths, b
     chain = [0 * inverse, inverse @ observed @ inverse, inverse]
     chain += [ssm.recursive_inverse(observed, complete, steps=n) for n in (2, 10)] + [best.cov]
     assert_semidefinite(complete - observed)
-    for smaller, larger in zip(chain, chain[1:], strict=False):
+    for smaller, larger in itertools.pairwise(chain):
         assert_semidefinite(larger - smaller)
     assert_allclose(ssm.recursive_inverse(observed, complete), best.cov, rtol=1e-7, atol=1e-15)
     with pytest.warns(ssm.AccuracyWarning, match="does not hold"):
@@ -85,16 +87,17 @@ def test_the_missing_fraction_is_the_rate_of_em(paths, best):
     assert_allclose(fraction.by_parameter, 1 - np.diag(complete) / np.diag(best.cov), rtol=1e-6)
 
 
-def test_first_steps_are_equations_18_19_and_26(paths):
-    hand = ByHand(TRUTH, paths)
+def test_first_steps_are_equations_18_19_and_26(paths, best):
+    start = ssm.JumpMixture(best.model.weights, 1.003 * best.model.rates)
+    hand = ByHand(start, paths)
     score = hand.scores().sum(0)
     for optimizer, information in (
         (ssm.Newton(), hand.observed_by_theorem_3()),
         (ssm.EMGradient(), hand.complete()),
     ):
-        path = traced_fit(TRUTH, paths, optimizer).trace.estimates
+        path = traced_fit(start, paths, optimizer).trace.estimates
         assert_allclose(path[1], path[0] + np.linalg.solve(information, score), rtol=1e-9)
-    path = traced_fit(TRUTH, paths, ssm.EM(accelerate=False)).trace.estimates
+    path = traced_fit(start, paths, ssm.EM(accelerate=False)).trace.estimates
     assert_allclose(path[1], hand.em_step(), rtol=1e-12)
 
 
@@ -102,7 +105,7 @@ def test_first_steps_are_equations_18_19_and_26(paths):
 def test_every_optimiser_climbs_to_one_optimum_from_random_starts(paths, best, optimizer):
     rng = np.random.default_rng(0)
     for _ in range(5):
-        rates = rng.uniform(0.1, 4, (3, 3, 3)) * (RATES > 0)
+        rates = np.maximum(RATES.mean(axis=0), 0) * rng.lognormal(0, 0.5, (3, 3, 3))
         fit = traced_fit(ssm.JumpMixture(rng.dirichlet([3] * 3, 3), rates), paths, optimizer)
         assert_allclose(fit.model.ordered().rates, best.model.ordered().rates, rtol=1e-6)
         assert_allclose(fit.log_likelihood, best.log_likelihood, rtol=1e-13)

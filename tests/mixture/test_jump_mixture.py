@@ -115,8 +115,8 @@ def test_derivatives_at_a_rate_of_exactly_zero_are_the_limits():
         )
         return ssm.score(model, paths), ssm.information(model, paths)
 
-    for at_zero, nearby in zip(derivatives(0.0), derivatives(1e-7), strict=True):
-        assert_allclose(at_zero, nearby, rtol=1e-4, atol=1e-5)
+    for at_zero, near, far in zip(*map(derivatives, [0.0, 1e-6, 2e-6]), strict=True):
+        assert_allclose(at_zero, 2 * near - far, rtol=1e-6, atol=1e-6)
 
 
 def test_starts_from_the_data_find_the_regimes_in_their_order():
