@@ -7,8 +7,12 @@ from ._core.parameters import parameter_names
 from ._core.platform import enable_small_loops as _enable_small_loops
 from ._core.results import Simulation, States
 from ._core.series import Panel, Series
+from ._core.statespace import AbstractStateSpace
 from ._core.status import AccuracyWarning, FitWarning, Status, StatusCode
-from ._core.verbs import filter, log_likelihood, simulate, smooth
+from ._core.timeline import Step
+from ._core.verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth
+from ._diffusion.dtq import DTQ
+from ._diffusion.models import CIR, CKLS, AbstractSDE, DoubleWell, OrnsteinUhlenbeck
 from ._estimation.derivatives import information, score
 from ._estimation.em import EM, EMGradient
 from ._estimation.fit import fit
@@ -24,54 +28,83 @@ from ._linear.regression import Regression
 from ._mixture.jump_model import JumpMixture
 from ._mixture.model import AbstractMixture
 from ._mixture.paths import Cohort, JumpPaths
+from ._multiplicative.laws import RootGammaMixture
+from ._multiplicative.method import GammaMixture
+from ._multiplicative.model import MultiplicativeOU
+from ._particle.gaussian import Extended, Unscented
+from ._particle.grid import Grid
+from ._particle.ml import ml_filter, ml_smooth
+from ._particle.models import StochasticVolatility, TanhModel
+from ._particle.particle import Particle
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CIR",
+    "CKLS",
+    "DTQ",
     "EM",
     "LBFGS",
     "AbstractLinearGaussian",
     "AbstractMixture",
+    "AbstractSDE",
+    "AbstractStateSpace",
     "AccuracyWarning",
     "AugmentedState",
     "Blocks",
     "Cohort",
     "Diffuse",
+    "DoubleWell",
     "EMGradient",
+    "Extended",
     "Fit",
     "FitWarning",
     "FixedEffects",
+    "GammaMixture",
     "Gaussian",
+    "Grid",
     "JumpMixture",
     "JumpPaths",
     "Kalman",
     "LinearGaussian",
     "LocalLevel",
+    "MultiplicativeOU",
     "Newton",
+    "OrnsteinUhlenbeck",
     "Panel",
+    "Particle",
     "RandomEffects",
     "Regression",
+    "RootGammaMixture",
     "Series",
     "Simulation",
     "States",
     "Stationary",
     "Status",
     "StatusCode",
+    "Step",
+    "StochasticVolatility",
+    "TanhModel",
+    "Unscented",
     "constant",
     "covariance",
     "datasets",
     "filter",
     "fit",
+    "forecast",
     "information",
     "interval",
     "log_likelihood",
     "missing_fraction",
+    "ml_filter",
+    "ml_smooth",
     "nonnegative",
     "one_step_estimates",
     "parameter_names",
     "positive",
     "real",
     "recursive_inverse",
+    "sample_states",
     "score",
     "simplex",
     "simulate",

@@ -22,6 +22,13 @@ from .validity import any_fault, raise_first
 
 Model = TypeVar("Model", bound=AbstractModel)
 
+_MISTAKES = (
+    StatusCode.INVALID_PARAMETERS,
+    StatusCode.UNSTABLE,
+    StatusCode.NO_Q_FUNCTION,
+    StatusCode.SINGULAR_NOISE,
+)
+
 
 def checked_model(model: Model) -> Model:
     """`model` with array leaves, checked again: tree operations bypass constructors."""
@@ -55,7 +62,8 @@ def prepare(
 ) -> tuple[Model, AbstractData, AbstractMethod]:
     """The arguments of a verb, with an error for anything that can be seen to be wrong."""
     model = checked_model(model)
-    return model, checked_data(model, data), checked_method(model, method)
+    data = checked_data(model, data)
+    return model, data, checked_method(model, method).sized_for(model, data)
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
@@ -129,12 +137,26 @@ def evaluate(model: AbstractModel, data: AbstractData, method: AbstractMethod) -
     )
 
 
+@eqx.filter_jit
+def compiled_evaluation(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, *, terms: bool = False
+) -> Evaluation:
+    """`evaluate` as one program, for arguments that have been prepared."""
+    result = evaluate(*in_one_dtype(model, data, method))
+    return result if terms else result._replace(terms=None)
+
+
+def without_gradient(tree: Tree) -> Tree:
+    """`tree` with its arrays held constant under differentiation."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
 def raise_if_invalid(status: Status, model: AbstractModel) -> None:
     """Raise for a mistake in the model that only compiled code could see."""
     code = int(status.code)
     if code == StatusCode.INVALID_PARAMETERS:
         model.diagnose()
-    if code in (StatusCode.INVALID_PARAMETERS, StatusCode.UNSTABLE, StatusCode.NO_Q_FUNCTION):
+    if code in _MISTAKES:
         raise ValueError(explain(status, Labels()))
 
 

@@ -17,6 +17,7 @@ from .fields import Declaration, parameter_faults
 from .parameters import AxisNames, Layout
 from .results import Simulation, States
 from .status import Status, StatusCode, status_if
+from .timeline import Origin, is_panel, overall
 from .validity import Fault, raise_first
 
 
@@ -36,6 +37,16 @@ class Evaluation(NamedTuple):
     status: Status
     implicit_parameters: Int[Array, ""] | int = 0
     terms: Float[Array, " n"] | None = None
+
+
+def total_of(terms: Float[Array, "*units T"], statuses: Status, data: AbstractData) -> Evaluation:
+    """The evaluation of a series or a panel, from the log-likelihoods of its steps."""
+    total = terms.sum()
+    return Evaluation(
+        jnp.where(jnp.isfinite(total), total, -jnp.inf),
+        overall(statuses, data),
+        terms=terms.sum(axis=-1) if is_panel(data) else terms,
+    )
 
 
 class Concentration(NamedTuple):
@@ -85,6 +96,10 @@ class AbstractModel(eqx.Module):
         """The user's names for the entries of parameters that belong to columns of the data."""
         return {}
 
+    def state_names(self) -> tuple[str, ...] | None:
+        """The name of each hidden state, if they have names."""
+        return None
+
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:
         """What could make valid data unsuitable for this model."""
         yield from ()
@@ -111,6 +126,10 @@ class AbstractExpectation(eqx.Module):
     def q(self, model: Any) -> Scalar:
         """The expected log-likelihood of the complete data under `model`."""
 
+    def draws(self, model: Any) -> Float[Array, "units draws"]:
+        """For a stochastic method, the complete log-likelihoods of which Q is the mean."""
+        raise NotImplementedError
+
     def exists(self, model: Any, layout: Layout) -> Bool[Array, ""]:
         """Whether Q is finite as the parameters in `layout` move away from θ', the `model`."""
         return jnp.array(True)
@@ -126,21 +145,62 @@ class AbstractMethod(eqx.Module):
     Attributes:
         sequential: whether the likelihood is a long loop of small steps, which a CPU would rather
             repeat than batch.
+        stochastic: whether the likelihood is a Monte Carlo estimate.
+        alternative: what to use for a verb that this method lacks.
     """
 
+    stochastic: ClassVar[bool] = False
+    alternative: ClassVar[str] = "Choose another `method`."
     sequential: ClassVar[bool] = True
 
     @abc.abstractmethod
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         """The log-likelihood, twice differentiable in the model."""
 
-    def filter(self, model: AbstractModel, data: AbstractData) -> States:
-        """The law of each state, given the data so far."""
-        raise TypeError(f"{type(self).__name__} cannot filter. Choose another `method`.")
+    def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
+        """The law of each state, given the data so far.
+
+        The result's `_origin` holds the last law. Given one back as `origin.state`, the filter
+        takes it as the law at the first step of `data`, which is a gap.
+        """
+        raise self._cannot("filter")
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> States:
         """The law of each state, given all the data."""
-        raise TypeError(f"{type(self).__name__} cannot smooth. Choose another `method`.")
+        raise self._cannot("smooth")
+
+    def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
+        """The law of the observations at the last `steps` of `data`, which are gaps."""
+        raise self._cannot("forecast")
+
+    def sample(
+        self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int
+    ) -> tuple[Float[Array, "draws *units T d"], Evaluation]:
+        """Joint draws of the states, given all the data."""
+        raise self._cannot("sample states")
+
+    def _cannot(self, action: str) -> TypeError:
+        return TypeError(f"{type(self).__name__} cannot {action}. {self.alternative}")
+
+    def sized_for(self, model: AbstractModel, data: AbstractData) -> Self:
+        """The method with any sizes that were left out chosen for this model and data."""
+        return self
+
+    def pilot(self, model: AbstractModel, data: AbstractData) -> Self:
+        """The method for a first fit, from a `model` that may be far from the data."""
+        return self.sized_for(model, data)
+
+    def refined(self, used: Self, fitted: AbstractModel, data: AbstractData) -> Self | None:
+        """Better sizes than those `used` to find `fitted`, unless they were good enough."""
+        return None
+
+    def with_q(self) -> Self:
+        """The nearest method whose likelihood has a Q function."""
+        return self
+
+    def reseeded(self, index: Int[Array, ""]) -> Self:
+        """A `stochastic` method with independent random numbers for each `index`."""
+        return self
 
     def expect(self, model: AbstractModel, data: AbstractData) -> AbstractExpectation:
         """The E-step at `model`. Never differentiated."""

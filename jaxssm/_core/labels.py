@@ -18,7 +18,7 @@ class Labels:
         y: the names of the observed series.
         inputs: the names of the inputs.
         state_inputs: the names of the state inputs.
-        states: one label for each state of a jump process.
+        states: one label for each state of a jump process, or each column of a result.
         parameters: for a fit, the names of its parameters, in terms of the above.
     """
 

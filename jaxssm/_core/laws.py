@@ -68,17 +68,24 @@ class Gaussian(eqx.Module):
         value = jnp.atleast_1d(as_float_array(value, "value"))
         if value.ndim > 1 or self.size not in (None, len(value)):
             raise ValueError(f"`value` has shape {value.shape}, but the law has size {self.size}.")
-        mean, cov = self.moments(len(value))
         seen = ~jnp.isnan(value)
-        error = jnp.where(seen, value - mean, 0)
+        error = jnp.where(seen, value - self.mean, 0)
+        if self.cov.ndim < 2:
+            return jnp.where(seen, log_density(error, self.cov, 0 * error), 0).sum()
+        cov = symmetrize(self.cov)
         _, variances, whitener = ldl(jnp.where(seen[:, None] & seen[None, :], cov, 0))
         slack = accumulated_rounding(error) * matvec(jnp.abs(whitener), jnp.abs(error))
         return log_density(matvec(whitener, error), variances, slack).sum()
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         """One draw."""
-        mean, cov = self.moments(self.size or 1)
-        return mean + matvec(covariance_root(cov), jax.random.normal(key, mean.shape, mean.dtype))
+        return self.from_standard(jax.random.normal(key, (self.size or 1,), self.mean.dtype))
+
+    def from_standard(self, normals: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The draw that these standard normal values stand for."""
+        if self.cov.ndim < 2:
+            return self.mean + jnp.sqrt(self.cov) * normals
+        return self.mean + matvec(covariance_root(symmetrize(self.cov)), normals)
 
 
 def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "*T d d"]:
@@ -92,7 +99,7 @@ def log_density(error: Array, variance: Array, slack: Array) -> Array:
     """The log-density of N(0, variance). At variance 0, an error within `slack` is certain."""
     random = variance > 0
     exponent = error * (error * reciprocal_or_zero(variance, random))
-    density = -(LOG_2PI + jnp.log(jnp.where(random, variance, 1)) + exponent) / 2
+    density = -(LOG_2PI + jnp.log(jnp.where(variance == 0, 1, variance)) + exponent) / 2
     return jnp.where(variance == 0, jnp.where(jnp.abs(error) <= slack, 0, -jnp.inf), density)
 
 

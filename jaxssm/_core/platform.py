@@ -1,8 +1,11 @@
 """Every choice that depends on the device or on the version of jaxlib."""
 
+import contextlib
+import math
 import os
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
 _OPTIONS = "--xla_backend_extra_options="
@@ -82,3 +85,34 @@ def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, 
     """Ascending eigenvalues and their vectors. What is not finite counts as zero."""
     finite = jnp.nan_to_num(matrix, posinf=0, neginf=0)
     return one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(finite)
+
+
+@custom_vmap
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`flags.any()`, over the members of a `vmap` too, so that a `cond` on it can still skip."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def check_memory(numbers: float, like: Array, request: str, advice: str) -> None:
+    """Refuse at once a computation that must hold this many numbers, if they cannot fit."""
+    needed = numbers * like.dtype.itemsize
+    if needed > 2**28 and needed > (limit := _memory_limit()):
+        raise ValueError(
+            f"{request} needs about {needed / 1e9:,.1f} GB, but this device has "
+            f"{limit / 1e9:,.1f} GB. {advice}"
+        )
+
+
+def _memory_limit() -> float:
+    reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if reported or not hasattr(os, "sysconf"):
+        return reported or math.inf
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(OSError, ValueError):
+        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return limit

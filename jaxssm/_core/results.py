@@ -1,27 +1,51 @@
 """What the verbs on hidden states return."""
 
+import dataclasses
 import statistics
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jax import lax
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from .arrays import describe
 from .data import AbstractData
-from .labels import AbstractLabelled
+from .labels import AbstractLabelled, Labels
 from .linalg import diagonal, sqrt_or_zero
 from .status import Status
+from .tables import moments_frame
+
+
+def tail_of(level: float) -> float:
+    """The probability on each side of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but is {level}.")
+    return (1 - level) / 2
 
 
 def normal_quantile(level: float) -> float:
     """How many standard deviations a central normal interval of this level spans each way."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but is {level}.")
-    return statistics.NormalDist().inv_cdf((1 + level) / 2)
+    return -statistics.NormalDist().inv_cdf(tail_of(level))
+
+
+def invert(cdf: Callable[[Array], Array], probability: Any, low: Array, high: Array) -> Array:
+    """Where an elementwise increasing function reaches `probability`, by bisection."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = cdf(middle) < probability
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    return lax.fori_loop(0, jnp.finfo(high.dtype).nmant + 4, halve, (low, high))[1]
 
 
 class States(AbstractLabelled):
     """The law of the hidden state at each step. For a panel, arrays have a leading unit axis.
+
+    A forecast is of this kind too, with the observed series in the place of the states.
 
     Attributes:
         mean: shape (T, d).
@@ -35,18 +59,43 @@ class States(AbstractLabelled):
     cov: Float[Array, "*units T d d"]
     log_likelihood: Scalar
     status: Status
+    _origin: PyTree = eqx.field(default=None, kw_only=True)
+
+    _timeless: ClassVar[tuple[str, ...]] = ("log_likelihood", "status", "_origin")
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = States.__repr__
 
     @property
     def std(self) -> Float[Array, "*units T d"]:
         """The standard deviation of each state."""
         return sqrt_or_zero(diagonal(self.cov))
 
+    def quantile(self, probability: float) -> Float[Array, "*units T d"]:
+        """The value that each state stays below with this probability."""
+        if not 0 < probability < 1:
+            raise ValueError(f"`probability` must be between 0 and 1, but is {probability}.")
+        return self._quantile(probability)
+
+    def _quantile(self, probability: float) -> Float[Array, "*units T d"]:
+        return self.mean + statistics.NormalDist().inv_cdf(probability) * self.std
+
     def interval(
         self, level: float = 0.95
     ) -> tuple[Float[Array, "*units T d"], Float[Array, "*units T d"]]:
         """The lower and upper ends of a central interval for each state."""
-        margin = jnp.multiply(normal_quantile(level), self.std)
-        return self.mean - margin, self.mean + margin
+        return self.quantile(tail_of(level)), self.quantile(1 - tail_of(level))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table of `mean`, `std`, `lower` and `upper`, on the index of the data.
+
+        With several states, the columns have two levels: `frame["mean"]` has one for each state.
+        """
+        lower, upper = self.interval(level)
+        columns = {"mean": self.mean, "std": self.std, "lower": lower, "upper": upper}
+        return moments_frame(columns, self.labels)
 
     def __repr__(self) -> str:
         return (
@@ -54,17 +103,62 @@ class States(AbstractLabelled):
             f"log_likelihood={describe(self.log_likelihood)}, status={self.status!r})"
         )
 
+    def _relabelled(self, labels: Labels) -> Labels:
+        """The labels of this result, from those of the data."""
+        return labels
+
+    def _from_step(self, first: int) -> Self:
+        """The result without its steps before `first`."""
+        axis = self.mean.ndim - 2
+        fields = [field.name for field in dataclasses.fields(self)]
+        timed = {name: getattr(self, name) for name in fields if name not in self._timeless}
+        cut = jax.tree.map(lambda x: lax.slice_in_dim(x, first, None, axis=axis), timed)
+        return dataclasses.replace(self, **cut)
+
+
+class GridStates(States):
+    """`States` of one dimension, whose law is known on a grid.
+
+    Attributes:
+        nodes: the values that the state can take at each step; shape (T, points).
+        probabilities: the probability of each.
+    """
+
+    nodes: Float[Array, "*units T points"]
+    probabilities: Float[Array, "*units T points"]
+
+    @classmethod
+    def of(cls, nodes: Array, probabilities: Array, *fields: Any, **options: Any) -> Self:
+        """The result with these probabilities, log-likelihood and status."""
+        nodes = jnp.broadcast_to(nodes, probabilities.shape)
+        mean = jnp.sum(probabilities * nodes, axis=-1, keepdims=True)
+        variance = jnp.sum(probabilities * (nodes - mean) ** 2, axis=-1)[..., None, None]
+        return cls(mean, variance, *fields[:2], nodes, probabilities, *fields[2:], **options)
+
+    @property
+    def density(self) -> Float[Array, "*units T points"]:
+        """The density at `nodes`. It is infinite where the state is known."""
+        return self.probabilities / jnp.asarray(jnp.gradient(self.nodes, axis=-1))
+
+    def _quantile(self, probability: float) -> Float[Array, "*units T 1"]:
+        def one(nodes: Array, masses: Array) -> Array:
+            return jnp.interp(probability, jnp.cumsum(masses) - masses / 2, nodes)
+
+        return jnp.vectorize(one, signature="(n),(n)->()")(self.nodes, self.probabilities)[
+            ..., None
+        ]
+
 
 class Simulation(eqx.Module):
     """One draw from a model.
 
     Attributes:
-        states: the hidden states, shape (T, d), or (units, T, d).
+        states: the hidden states, shape (T, d) or (units, T, d); for a mixture, each unit's class.
         data: the observations, ready for any verb.
         status: whether the model was valid. If not, the draws are NaN.
     """
 
-    states: Float[Array, "*units T d"]
+    states: Array
     data: AbstractData
     status: Status
 

@@ -38,6 +38,15 @@ class StatusCode(enum.IntEnum):
     NO_Q_FUNCTION = 8
     TOO_MANY_JUMPS = 9
     UNDEFINED_DENSITY = 10
+    SINGULAR_NOISE = 11
+    COLLAPSE = 12
+    GRID_TOO_NARROW = 13
+    GRID_TOO_COARSE = 14
+    NONPOSITIVE_DIFFUSION = 15
+    BOUNDARY_LEAK = 16
+    TRUNCATED = 17
+    UNINFORMATIVE = 18
+    FEW_PARTICLES = 19
     NO_OBSERVATIONS = 20
     MAX_STEPS = 21
     STALLED = 22
@@ -47,6 +56,8 @@ class StatusCode(enum.IntEnum):
     EMPTY_CLASS = 26
     IDENTICAL_CLASSES = 27
     UNVISITED_STATE = 28
+    NOISY_INFORMATION = 29
+    NO_MODE = 30
 
 
 _MESSAGES = {
@@ -94,6 +105,50 @@ _MESSAGES = {
     StatusCode.UNDEFINED_DENSITY: (
         "The model's log-density is NaN or +inf{place}. Check that it allows for missing values "
         "and for these parameters."
+    ),
+    StatusCode.SINGULAR_NOISE: (
+        "This method needs densities, so the covariances of the first state and of both noises "
+        "must be nonsingular. Use Kalman()."
+    ),
+    StatusCode.COLLAPSE: (
+        "The particle filter collapsed{place}: every particle has zero weight. The observation is "
+        "impossible, or needs more `particles` or a `proposal_law`."
+    ),
+    StatusCode.FEW_PARTICLES: (
+        "One particle took nearly all the weight{place}, so the result is unreliable. Raise "
+        "`particles`, give the model a `proposal_law`, or check that observation."
+    ),
+    StatusCode.GRID_TOO_NARROW: (
+        "The grid is too narrow: probability reaches its edge{place}. Extend it."
+    ),
+    StatusCode.GRID_TOO_COARSE: (
+        "The grid is too coarse{place}: a density is narrower than the spacing of its points. Use "
+        "more points, or for DTQ fewer `substeps`."
+    ),
+    StatusCode.NONPOSITIVE_DIFFUSION: (
+        "`diffusion(x)` is not positive, or `drift(x)` is not finite, at the observation{place}. "
+        "Check that the data lie in the model's range, and declare scales with `positive()`."
+    ),
+    StatusCode.BOUNDARY_LEAK: (
+        "Probability is lost through the boundary where the diffusion vanishes{place}, so the "
+        "likelihood is too low. Raise `substeps`. If the process can reach the boundary, as CIR "
+        "does when 2 · rate · mean < sigma², DTQ does not converge."
+    ),
+    StatusCode.TRUNCATED: (
+        "The mixture is too short: more than 1e-8 of its mass was discarded{place}. Raise "
+        "`components` in GammaMixture(components)."
+    ),
+    StatusCode.UNINFORMATIVE: (
+        "The mean of the observations does not depend on the state, so a Gaussian filter learns "
+        "nothing from them. Use Grid or Particle."
+    ),
+    StatusCode.NOISY_INFORMATION: (
+        "The standard errors are rough, and may be off by a quarter or more: most of the "
+        "information is missing, so Louis's identity is noisy. Raise `particles`."
+    ),
+    StatusCode.NO_MODE: (
+        "The iteration did not reach a maximum{place}, so the estimate and its variance there are "
+        'unreliable. Raise `max_steps`, or use iteration="newton".'
     ),
     StatusCode.NO_OBSERVATIONS: "The data hold no observations, so there is nothing to fit.",
     StatusCode.MAX_STEPS: (

@@ -96,6 +96,7 @@ def derivative(
 ) -> tuple[Array, Status]:
     """The score or one kind of information, for arguments that have been prepared."""
     model, data, method = in_one_dtype(model, data, method)
+    method = method.with_q() if kind in ("complete", "missing") else method
     checked = evaluate(model, data, method)
     usable, status = jnp.isfinite(checked.log_likelihood), checked.status
 

@@ -80,7 +80,8 @@ def one_step_estimates(
     check_choice("step", step, ("em", "em_gradient"))
     anchor, batch = checked_model(anchor), as_batch(batch)
     layout = free_layout(anchor, first_member(batch), fixed)
-    result = _steps(anchor, batch, checked_method(anchor, method), layout, step)
+    method = checked_method(anchor, method).with_q().sized_for(anchor, first_member(batch))
+    result = _steps(anchor, batch, method, layout, step)
     if not is_traced(result) and not result.status.ok.all():
         raise_if_invalid(jax.tree.map(lambda x: x[0], result.status), anchor)
         warn(f"Some samples failed, and are left out: {result.status.message}.", AccuracyWarning)

@@ -36,6 +36,12 @@ class Trace(eqx.Module):
     log_likelihood: Float[Array, "*batch steps"]
     estimates: Float[Array, "*batch steps p"]
 
+    @staticmethod
+    def blank(rows: int, point: Vector) -> "Trace | None":
+        """A trace with nothing written, or none if it has no rows."""
+        nothing = jnp.full((rows, len(point)), jnp.nan, point.dtype)
+        return Trace(nothing[:, 0], nothing) if rows else None
+
     def with_row(self, row: Int[Array, ""], probe: Probe) -> "Trace":
         """The trace with `probe` written at `row`."""
         log_likelihood = self.log_likelihood.at[row].set(-probe.loss)

@@ -1,7 +1,7 @@
 """Qian's route to regression effects: put the coefficients in the state, then undo the prior."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from .._core.parameters import Layout, layout_of
 from .._core.platform import eigh
 from .._core.results import States
 from .._core.status import StatusCode, first_failure, status_if
+from .._core.timeline import Origin
 from .belief import Belief, given_belief, join
 from .diffuse import compact
 from .filtering import Record, run_filter
@@ -64,6 +65,8 @@ class AugmentedState(AbstractMethod):
     prior: Gaussian | Diffuse | Blocks
     exact: bool = eqx.field(default=True, static=True, converter=bool)
 
+    alternative: ClassVar[str] = "Pass the fitted model with the default method."
+
     def __check_init__(self) -> None:
         laws = self.prior.laws if isinstance(self.prior, Blocks) else (self.prior,)
         if not all(isinstance(law, Gaussian | Diffuse) for law in laws):
@@ -100,7 +103,9 @@ class AugmentedState(AbstractMethod):
             plain.terms if self.exact else None,
         )
 
-    def filter(self, model: AbstractModel, data: AbstractData) -> States:
+    def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
+        if origin is not None:
+            raise self._cannot("continue a filter")
         return self._states(filter_problem, model, data)
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> States:

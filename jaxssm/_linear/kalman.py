@@ -4,22 +4,27 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.calling import impossible_unless, nan_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
-from .._core.linalg import matmul, symmetrize
+from .._core.laws import as_matrix
+from .._core.linalg import matmul, matvec, sandwich, symmetrize
 from .._core.parameters import Layout
+from .._core.platform import check_memory
+from .._core.results import States
 from .._core.status import Status, StatusCode, first_failure, status_if
-from .diffuse import with_infinities
+from .._core.timeline import Origin, check_start
+from .belief import Belief
+from .diffuse import exact_product, with_infinities
 from .expectation import LinearExpectation, expectation_from
 from .filtering import Record, run_filter
 from .least_squares import least_squares
 from .regression import COEFFICIENTS, Regression
 from .smoothing import run_smoother
 from .states import FilteredStates, SmoothedStates
-from .system import System
+from .system import System, scan_in_time
 from .units import Problem, Unit, blank_unknown, pose
 
 
@@ -38,9 +43,50 @@ class Kalman(AbstractMethod):
         problem = pose(model, data)
         return _run(problem, problem.system_for, lambda _, __, record: ((), record.status()))[0]
 
-    def filter(self, model: AbstractModel, data: AbstractData) -> FilteredStates:
+    def filter(
+        self, model: AbstractModel, data: AbstractData, origin: Origin | None
+    ) -> FilteredStates:
+        problem = pose(model, data, resumed=origin is not None)
+        return filter_problem(problem._replace(resumed=origin and origin.state), problem.system_for)
+
+    def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
         problem = pose(model, data)
-        return filter_problem(problem, problem.system_for)
+
+        def finish(unit: Unit, system: System, record: Record) -> tuple[tuple, Status]:
+            def observe(_: None, now: System, belief: Belief) -> tuple[None, tuple[Array, ...]]:
+                mean = matvec(now.observation, belief.mean) + now.observation_offset
+                cov = sandwich(now.observation, belief.cov) + as_matrix(
+                    now.observation_cov, len(mean)
+                )
+                return None, (mean, symmetrize(cov), exact_product(now.observation, belief.spread))
+
+            future = system._replace(**{name: x[-steps:] for name, x in system.varying().items()})
+            beliefs = jax.tree.map(lambda x: x[-steps:], record.predicted)
+            _, (mean, cov, spread) = scan_in_time(observe, None, future, beliefs)
+            unknown = blank_unknown(jnp.zeros_like(unit.y), unit)[-steps:]
+            return (mean + unknown, with_infinities(cov, spread, spread)), record.status()
+
+        total, (mean, cov) = _run(problem, problem.system_for, finish)
+        return States(mean, cov, total.log_likelihood, total.status)
+
+    def sample(
+        self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int
+    ) -> tuple[Array, Evaluation]:
+        """Durbin and Koopman's simulation smoother: a draw from the model lends its error."""
+
+        def error(key: PRNGKeyArray) -> Array:
+            draw = model.draw(key, data)
+            return draw.states - self.smooth(model, draw.data).mean
+
+        states = self.smooth(model, data)
+        check_memory(
+            4 * draws * states.mean.size, states.mean, f"{draws:,} paths", "Ask for fewer."
+        )
+        paths = states.mean[None] + jax.vmap(error)(jax.random.split(key, draws))
+        # A state that the data leave diffuse has no law to draw from.
+        return jnp.where(jnp.isfinite(states.std)[None], paths, jnp.nan), Evaluation(
+            states.log_likelihood, states.status
+        )
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> SmoothedStates:
         problem = pose(model, data)
@@ -91,13 +137,15 @@ def _gross_effects(
 def _run(
     problem: Problem,
     system_for: Callable[[Unit], System],
-    finish: Callable[[Unit, System, Record], tuple[tuple[Array, ...], Status]],
-) -> tuple[Evaluation, tuple[Array, ...]]:
+    finish: Callable[[Unit, System, Record], tuple[tuple, Status]],
+) -> tuple[Evaluation, tuple]:
     """Filter every unit, and let `finish` make arrays and a status of each record."""
 
-    def one_unit(unit: Unit) -> tuple[Evaluation, tuple[Array, ...]]:
+    def one_unit(unit: Unit) -> tuple[Evaluation, tuple]:
         system = system_for(unit)
-        _, record = run_filter(system, problem.start, unit.y)
+        if unit.start is not None:
+            check_start(unit.start, problem.start)
+        _, record = run_filter(system, problem.start if unit.start is None else unit.start, unit.y)
         arrays, status = finish(unit, system, record)
         correction = problem.model.profile_correction(unit.y)
         terms = record.step_log_likelihood.at[0].add(correction)
@@ -117,20 +165,21 @@ def _run(
 def filter_problem(problem: Problem, system_for: Callable[[Unit], System]) -> FilteredStates:
     """The filtered states of every unit."""
 
-    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple[Array, ...], Status]:
+    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple, Status]:
         moments = ()
         for mean, cov, spread in (record.filtered, record.predicted):
             moments += (blank_unknown(mean, unit), with_infinities(symmetrize(cov), spread, spread))
-        return moments, record.status()
+        last = jax.tree.map(lambda x: x[-1], record.filtered)
+        return (*moments, last._replace(mean=moments[0][-1])), record.status()
 
-    total, (mean, cov, *predicted) = _run(problem, system_for, finish)
-    return FilteredStates(mean, cov, total.log_likelihood, total.status, *predicted)
+    total, (mean, cov, *predicted, last) = _run(problem, system_for, finish)
+    return FilteredStates(mean, cov, *total[:2], *predicted, _origin=last)
 
 
 def smooth_problem(problem: Problem, system_for: Callable[[Unit], System]) -> SmoothedStates:
     """The smoothed states of every unit."""
 
-    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple[Array, ...], Status]:
+    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple, Status]:
         mean, cov, lag_cov, imprecise = run_smoother(system, record)
         status = first_failure(record.status(), status_if(imprecise, StatusCode.LOST_PRECISION))
         return (blank_unknown(mean, unit), cov, lag_cov), status

@@ -13,16 +13,19 @@ from .._core.arrays import Values, as_float_array, readable
 from .._core.constraints import Real
 from .._core.data import AbstractData, AbstractTimeSeries
 from .._core.fields import Declaration, covariance, real
-from .._core.interfaces import AbstractMethod, AbstractModel
-from .._core.laws import Diffuse, InitialLaw, as_matrix, sized_blocks
+from .._core.interfaces import AbstractMethod
+from .._core.laws import Diffuse, Gaussian, InitialLaw, as_matrix, sized_blocks
 from .._core.results import Simulation
+from .._core.statespace import AbstractStateSpace
+from .._core.status import Status
+from .._core.timeline import Step
 from .._core.validity import Fault
-from .system import System, outgoing, varies
+from .system import System, varies
 
 _DIFFUSE = Diffuse()
 
 
-class AbstractLinearGaussian(AbstractModel):
+class AbstractLinearGaussian(AbstractStateSpace):
     """A linear Gaussian model in your own parameters. Declare them, and write `system`.
 
     >>> class NoisyAR(ssm.AbstractLinearGaussian):
@@ -60,6 +63,26 @@ class AbstractLinearGaussian(AbstractModel):
     def profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
         """What one unit's likelihood gains if its diffuse states are maximised over instead."""
         return jnp.zeros((), y.dtype)
+
+    def initial_law(self) -> Gaussian:
+        from .laws import initial_law
+
+        return initial_law(self)
+
+    def transition_law(self, x: Float[Array, " d"], step: Step) -> Gaussian:
+        from .laws import step_law
+
+        return step_law(self, "transition", x, step)
+
+    def observation_law(self, x: Float[Array, " d"], step: Step) -> Gaussian:
+        from .laws import step_law
+
+        return step_law(self, "observation", x, step)
+
+    def law_status(self, data: AbstractData) -> Status:
+        from .laws import law_status
+
+        return law_status(self, data)
 
     def default_method(self) -> AbstractMethod:
         from .kalman import Kalman
@@ -203,7 +226,7 @@ class LinearGaussian(AbstractLinearGaussian):
         return d, q, next(iter(lengths.values()), None)
 
     def arrays(self) -> System:
-        """The matrices at full size, for the recursions."""
+        """The matrices at full size, with transitions indexed by the step that they enter."""
         d, q, _ = self.sizes()
         dtype = self.transition.dtype
 
@@ -215,7 +238,7 @@ class LinearGaussian(AbstractLinearGaussian):
             return value if value.ndim == 2 else jnp.broadcast_to(value, (size,))
 
         noise = self.observation_cov
-        system = System(
+        return System(
             matrix(self.transition, d),
             as_matrix(self.transition_cov, d),
             vector(self.transition_offset, d),
@@ -223,5 +246,3 @@ class LinearGaussian(AbstractLinearGaussian):
             vector(noise, q) if np.ndim(noise) < 2 else as_matrix(noise, q),
             vector(self.observation_offset, q),
         )
-        moves = {name: x for name, x in system.varying().items() if name.startswith("transition")}
-        return system._replace(**{name: outgoing(x) for name, x in moves.items()})

@@ -11,6 +11,7 @@ from .._core.linalg import covariance_root, matvec, sqrt_or_zero
 from .._core.results import Simulation
 from .._core.series import Series
 from .._core.status import Status, StatusCode, status_if
+from .._core.timeline import unit_keys
 from .model import AbstractLinearGaussian
 from .system import System, scan_in_time
 from .units import Unit, blank_unknown, linear_system, pose
@@ -41,9 +42,7 @@ def simulate_linear(
         status = status_if(~jnp.isfinite(drawn).all(axis=-1), StatusCode.OVERFLOW)
         return blank_unknown(states, unit), jnp.where(jnp.isnan(unit.y), jnp.nan, drawn), status
 
-    if problem.is_panel:
-        key = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(y)))
-    states, drawn, statuses = problem.each_unit(one_unit, key)
+    states, drawn, statuses = problem.each_unit(one_unit, unit_keys(key, design))
     data = eqx.tree_at(lambda data: data.y, problem.data, drawn)
     return Simulation(states, data, problem.overall(statuses))
 

@@ -16,8 +16,6 @@ class FilteredStates(States):
     predicted_mean: Float[Array, "*units T d"]
     predicted_cov: Float[Array, "*units T d d"]
 
-    __repr__ = States.__repr__
-
 
 class SmoothedStates(States):
     """`States` given all the data, and the covariances of neighbours.
@@ -27,5 +25,3 @@ class SmoothedStates(States):
     """
 
     lag_cov: Float[Array, "*units T-1 d d"]
-
-    __repr__ = States.__repr__

@@ -32,6 +32,11 @@ class System(NamedTuple):
         """The system at the first step."""
         return self._replace(**{name: x[0] for name, x in self.varying().items()})
 
+    def leaving(self) -> "System":
+        """This form, from one whose transitions are indexed by the step that they enter."""
+        moves = {name: x for name, x in self.varying().items() if name.startswith("transition")}
+        return self._replace(**{name: outgoing(x) for name, x in moves.items()})
+
     def with_effects(
         self, on_y: Float[Array, "T q"] | None, on_state: Float[Array, "T d"] | None
     ) -> "System":

@@ -12,6 +12,7 @@ from .._core.data import AbstractData, AbstractTimeSeries
 from .._core.fields import breaks_constraints
 from .._core.interfaces import AbstractModel
 from .._core.status import Status, StatusCode, first_failure, status_if, worst_unit
+from .._core.timeline import time_series
 from .belief import Belief, initial_belief
 from .model import AbstractLinearGaussian, LinearGaussian
 from .system import System
@@ -25,6 +26,7 @@ class Unit(NamedTuple):
     y: Float[Array, "T q"]
     inputs: Float[Array, "T ..."] | None
     state_inputs: Float[Array, "T ..."] | None
+    start: Belief | None = None
 
 
 class Problem(NamedTuple):
@@ -34,6 +36,7 @@ class Problem(NamedTuple):
         system: the matrices, without regression effects.
         start: the law of the first state.
         status: whether the matrices are valid.
+        resumed: each unit's own law of the first state, if a filter is being continued.
     """
 
     model: AbstractLinearGaussian
@@ -41,6 +44,7 @@ class Problem(NamedTuple):
     system: System
     start: Belief
     status: Status
+    resumed: Belief | None = None
 
     @property
     def is_panel(self) -> bool:
@@ -50,7 +54,7 @@ class Problem(NamedTuple):
     @property
     def units(self) -> Unit:
         """The data, with a unit axis if they are a panel."""
-        return Unit(self.data.y, self.data.inputs, self.data.state_inputs)
+        return Unit(self.data.y, self.data.inputs, self.data.state_inputs, self.resumed)
 
     def system_for(self, unit: Unit) -> System:
         """The system with the effects of one unit's inputs."""
@@ -78,12 +82,14 @@ def linear_system(model: AbstractModel) -> LinearGaussian:
     return linear
 
 
-def pose(model: AbstractModel, data: AbstractData) -> Problem:
-    """Build the system of `model`, and check its shapes against `data`."""
+def pose(model: AbstractModel, data: AbstractData, resumed: bool = False) -> Problem:
+    """Build the system of `model`, and check its shapes against `data`.
+
+    The data of a `resumed` filter begin with one more step than the model covers.
+    """
     linear = linear_system(model)
     assert isinstance(model, AbstractLinearGaussian)
-    if not isinstance(data, AbstractTimeSeries):
-        raise TypeError(f"A linear model needs a Series or a Panel, not {type(data).__name__}.")
+    data = time_series(data)
     _, series, steps = linear.sizes()
     if data.y.shape[-1] != series:
         raise ValueError(
@@ -91,12 +97,20 @@ def pose(model: AbstractModel, data: AbstractData) -> Problem:
             f"{data.steps} step(s). Time runs down the rows: is `y` transposed? For independent "
             "units, use Panel."
         )
-    if steps not in (None, data.steps):
-        raise ValueError(f"The model varies over {steps} steps, but `y` has {data.steps}.")
+    if steps not in (None, data.steps - resumed):
+        raise ValueError(
+            f"The model varies over {steps} steps, but the data, with any forecast, cover "
+            f"{data.steps - resumed}."
+        )
     # The verbs have checked the model's own fields; matrices built from them need it too.
     invalid = False if linear is model else breaks_constraints(linear)
     linear = cast(linear, data.y.dtype)
     system = linear.arrays()
+    if resumed:
+        system = system._replace(
+            **{k: jnp.concatenate([x[:1], x]) for k, x in system.varying().items()}
+        )
+    system = system.leaving()
     start, stable = initial_belief(linear.initial, system)
     status = first_failure(
         status_if(invalid, StatusCode.INVALID_PARAMETERS), status_if(~stable, StatusCode.UNSTABLE)

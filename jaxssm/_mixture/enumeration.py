@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.arrays import describe
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractExpectation, AbstractMethod, AbstractModel, Evaluation
+from .._core.labels import Labels
 from .._core.parameters import Layout, Vector
-from .._core.results import States, normal_quantile
+from .._core.results import States
 from .._core.status import Status, StatusCode, first_failure, status_if, status_of_units
 from .model import AbstractMixture, mix
 
@@ -38,11 +39,11 @@ class Memberships(States):
         """The most probable class of each unit, or -1 where the probabilities are NaN."""
         return jnp.where(jnp.isnan(self.mean).any(axis=-1), -1, jnp.argmax(self.mean, axis=-1))
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """The central interval of each indicator, whose ends are zero or one."""
-        normal_quantile(level)
-        tail, blank = (1 - level) / 2, 0 * self.mean
-        return blank + (self.mean > 1 - tail), blank + (self.mean > tail)
+    def _quantile(self, probability: float) -> Float[Array, "units classes"]:
+        return 0 * self.mean + (self.mean > 1 - probability)
+
+    def _relabelled(self, labels: Labels) -> Labels:
+        return Labels(index=labels.index if labels.units is None else labels.units)
 
     def __repr__(self) -> str:
         return f"Memberships(probabilities={describe(self.mean)}, status={self.status!r})"
@@ -52,13 +53,20 @@ class Enumeration(AbstractMethod):
     """Sum over the classes of a mixture, exactly."""
 
     sequential: ClassVar[bool] = False
+    alternative: ClassVar[str] = "A mixture has no order in time: `smooth` gives its memberships."
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         model = _mixture(model)
         return _total(model.unit_log_likelihoods(data), model.present(data))
 
-    def filter(self, model: AbstractModel, data: AbstractData) -> States:
-        raise TypeError("A mixture has no order in time to filter. `smooth` gives its memberships.")
+    def sample(
+        self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int
+    ) -> tuple[Float[Array, "draws units classes"], Evaluation]:
+        states = self.smooth(model, data)
+        shape = (draws, len(states.mean))
+        classes = jax.random.categorical(key, jnp.log(states.mean)[None], shape=shape)
+        indicators = jax.nn.one_hot(classes, states.mean.shape[1]) + 0 * states.mean[None]
+        return indicators, Evaluation(states.log_likelihood, states.status)
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> Memberships:
         model = _mixture(model)

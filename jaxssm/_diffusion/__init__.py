@@ -1,0 +1,1 @@
+"""Scalar diffusions, and density tracking by quadrature."""

@@ -1,0 +1,63 @@
+"""The note's E-step and Q function (13)."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Scalar
+
+from .._core.interfaces import AbstractExpectation, Evaluation
+from .euler import Process, Tables
+from .intervals import Densities, Intervals, Lattice, completed, densities, from_shared, shared
+from .models import AbstractSDE
+
+
+class ExpectedSteps(AbstractExpectation):
+    """How often the chain is expected to take each step, given the data.
+
+    These counts are the gradient of the log-likelihood in log Λ, log K and log Γ. Intervals with
+    a kernel of their own would each need a matrix, so their part of Q is recomputed by tilting.
+    """
+
+    process: Process
+    lattice: Lattice | None
+    spans: Intervals
+    substeps: int
+    counts: list[Tables]
+    done: Bool[Array, " n"]
+    constant: Scalar
+
+    def q(self, model: AbstractSDE) -> Scalar:
+        moved, problem = self.process._replace(model=model), (self.spans, self.substeps)
+        if self.lattice is None:
+            return densities(moved, None, *problem).logs.sum() + self.constant
+        lattice, zeros = self.lattice, jnp.zeros_like(self.spans.gap)
+
+        def rest(tilt: Scalar) -> Scalar:
+            process = self.process._replace(tilt=(tilt, model))
+            return completed(
+                Densities(zeros, zeros, self.done), process, lattice, *problem
+            ).logs.sum()
+
+        total = jax.jvp(rest, (zeros[0],), (zeros[0] + 1,))[1] + self.constant
+        pairs = zip(
+            *map(jax.tree.leaves, (self.counts, shared(moved, lattice, *problem))), strict=True
+        )
+        return total + sum(jnp.sum(count * logs) for count, logs in pairs)
+
+
+def expected_steps(
+    total: Evaluation, process: Process, lattice: Lattice | None, spans: Intervals, substeps: int
+) -> ExpectedSteps:
+    """The E-step, at the cost of one gradient."""
+    counts, done = [], ~spans.counts
+    if lattice is not None:
+
+        def log_likelihood(factors: list[Tables]) -> tuple[Scalar, Array]:
+            found = from_shared(factors, lattice, spans, substeps)
+            return found.logs.sum(), found.done
+
+        counts, done = jax.grad(log_likelihood, has_aux=True)(
+            shared(process, lattice, spans, substeps)
+        )
+    slopes = process.coordinate.log_slope(process.coordinate.value(spans.end))
+    constant = jnp.where(spans.counts, slopes, 0).sum()
+    return ExpectedSteps(*total[:2], process, lattice, spans, substeps, counts, done, constant)

@@ -1,0 +1,177 @@
+"""The transition density Γ K^(F-1) Λ of every interval between two observations.
+
+The letters are those of the note "Expectation Maximization for the DTQ method", with
+F + 1 = `substeps`. Intervals of a common length share one matrix power. The rest take their steps
+one by one, and those whose density underflows take them again in logarithms.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Scalar
+
+from .._core.arrays import select
+from .._core.data import AbstractData
+from .._core.platform import anywhere
+from .._core.timeline import tracks
+from .euler import Coordinate, Process, Tables, tables
+
+
+class Intervals(NamedTuple):
+    """For each row of the data, the interval that ends there, flattened over units and steps.
+
+    Attributes:
+        counts: whether the row and some earlier one are observed. If not, the rest is filler.
+        slack: the rounding error of `gap`.
+    """
+
+    start: Float[Array, " n"]
+    end: Float[Array, " n"]
+    gap: Float[Array, " n"]
+    counts: Bool[Array, " n"]
+    slack: Scalar
+
+
+class Lattice(NamedTuple):
+    """The grid in the chain's coordinate, and how intervals use it.
+
+    Attributes:
+        lengths: the gaps that get a matrix power.
+        finest: the shortest gap that the grid resolves. A shorter one gets a smaller copy of it.
+            `None` if the grid is the user's, and is used as it is.
+        stragglers: whether some gaps are expected to be none of `lengths`.
+    """
+
+    nodes: Float[Array, " nodes"]
+    lengths: Float[Array, " lengths"]
+    finest: Scalar | None
+    stragglers: bool
+
+    def window(self, start: Scalar, end: Scalar, gap: Scalar) -> Float[Array, " nodes"]:
+        """The nodes for one interval."""
+        if self.finest is None:
+            return self.nodes
+        low, high = self.nodes[0], self.nodes[-1]
+        shrink = jnp.sqrt(jnp.minimum(gap / self.finest, 1))
+        width = shrink * (high - low)
+        return jnp.clip((start + end - width) / 2, low, high - width) + shrink * (self.nodes - low)
+
+
+class Densities(NamedTuple):
+    """Each interval's log-density, and the total probability that reached its last hidden point."""
+
+    logs: Float[Array, " n"]
+    mass: Float[Array, " n"]
+    done: Bool[Array, " n"]
+
+
+def intervals_of(data: AbstractData, coordinate: Coordinate) -> Intervals:
+    """The intervals of a series or a panel. One that spans missing rows is simply longer."""
+    track = tracks(data)
+    y, time, index = track.y[..., 0], track.steps.time, track.steps.index
+    seen = ~jnp.isnan(y)
+    latest = lax.cummax(jnp.where(seen, index, -1), axis=y.ndim - 1)
+    before = jnp.concatenate([jnp.full_like(latest[..., :1], -1), latest[..., :-1]], axis=-1)
+    counts = (seen & (before >= 0)).ravel()
+    start, then = (jnp.take_along_axis(x, jnp.maximum(before, 0), axis=-1) for x in (y, time))
+    arrays = (coordinate.of(start), coordinate.of(y), time - then)
+    filled = (jnp.where(counts, x.ravel(), x.ravel()[jnp.argmax(counts)]) for x in arrays)
+    start, end, gap = (jnp.where(counts.any(), x, 1) for x in filled)
+    return Intervals(start, end, gap, counts, 4 * jnp.finfo(y.dtype).eps * jnp.abs(time).max())
+
+
+def _finish(arrived: Array, last: Array, nodes: Array) -> tuple[Array, Array, Array]:
+    """Apply Γ. A density far below the rest has lost its digits, or will in its derivatives."""
+    spacing = (nodes[-1] - nodes[0]) / len(nodes)
+    scaled = jnp.sum(arrived * jnp.exp(last + jnp.log(spacing)), axis=-1)
+    resolved = scaled > float(jnp.finfo(scaled.dtype).tiny) ** 0.3
+    logs = jnp.log(jnp.where(resolved, scaled, 1)) - jnp.log(spacing)
+    return logs, lax.stop_gradient(arrived).sum(axis=-1), resolved
+
+
+def by_power(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array, Array]:
+    """Intervals of one length, by repeated squaring."""
+    with jax.default_matmul_precision("highest"):
+        power = jnp.linalg.matrix_power(jnp.exp(factors.kernel), substeps - 2)
+        return _finish(jnp.exp(factors.first) @ power, factors.last, nodes)
+
+
+def _by_steps(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array, Array]:
+    kernel = jnp.exp(factors.kernel)
+
+    def step(mass: Array, _: None) -> tuple[Array, None]:
+        return jnp.matmul(mass, kernel, precision="highest"), None
+
+    arrived, _ = lax.scan(step, jnp.exp(factors.first), length=substeps - 2)
+    return _finish(arrived, factors.last, nodes)
+
+
+def log_advance(logs: Float[Array, " nodes"], kernel: Float[Array, "nodes nodes"]) -> Array:
+    """One step of the chain, in logarithms."""
+    return jax.nn.logsumexp(logs[:, None] + kernel, axis=0)
+
+
+def _in_logs(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array, Array]:
+    step = jax.checkpoint(lambda logs, _: (log_advance(logs, factors.kernel), None))
+    arrived = lax.scan(step, factors.first[0], length=substeps - 2)[0][None]
+    mass = jnp.exp(lax.stop_gradient(arrived)).sum(axis=-1)
+    return jax.nn.logsumexp(arrived + factors.last, axis=-1), mass, jnp.ones(1, bool)
+
+
+def shared(process: Process, lattice: Lattice, spans: Intervals, substeps: int) -> list[Tables]:
+    """The factors for each common length."""
+    return [
+        tables(process, lattice.nodes, spans.start, spans.end, length / substeps)
+        for length in lattice.lengths
+    ]
+
+
+def from_shared(
+    factors: list[Tables], lattice: Lattice, spans: Intervals, substeps: int
+) -> Densities:
+    """The intervals that have one of the common lengths."""
+    found = Densities(jnp.zeros_like(spans.gap), jnp.ones_like(spans.gap), ~spans.counts)
+    for length, group in zip(lattice.lengths, factors, strict=True):
+        new = Densities(*by_power(group, lattice.nodes, substeps))
+        member = jnp.abs(spans.gap - length) <= spans.slack
+        found = select(member & new.done & ~found.done, new, found)
+    return found
+
+
+def completed(
+    found: Densities, process: Process, lattice: Lattice, spans: Intervals, substeps: int
+) -> Densities:
+    """`found` with every interval that is not done, in memory that does not grow with their number."""
+
+    def one_by_one(found: Densities, solve: Callable[..., tuple[Array, ...]]) -> Densities:
+        @jax.checkpoint
+        def one(item: tuple[Densities, Array, Array, Array]) -> Densities:
+            old, start, end, gap = item
+
+            def work() -> Densities:
+                nodes = lattice.window(start, end, gap)
+                factors = tables(process, nodes, start[None], end[None], gap / substeps)
+                return select(
+                    old.done, old, Densities(*(x[0] for x in solve(factors, nodes, substeps)))
+                )
+
+            return lax.cond(anywhere(~old.done), work, lambda: old)
+
+        items = (found, spans.start, spans.end, spans.gap)
+        return lax.cond(anywhere(~found.done), lambda: lax.map(one, items), lambda: found)
+
+    return one_by_one(one_by_one(found, _by_steps) if lattice.stragglers else found, _in_logs)
+
+
+def densities(
+    process: Process, lattice: Lattice | None, spans: Intervals, substeps: int
+) -> Densities:
+    """Every interval, in the chain's coordinate. One substep is Euler's likelihood."""
+    if lattice is None or substeps == 1:
+        logs = process.log_step(spans.start, spans.gap, spans.end[:, None])[:, 0]
+        return Densities(jnp.where(spans.counts, logs, 0), jnp.ones_like(logs), spans.counts)
+    found = from_shared(shared(process, lattice, spans, substeps), lattice, spans, substeps)
+    return completed(found, process, lattice, spans, substeps)

@@ -1,0 +1,200 @@
+"""Maximising a likelihood that is known only through Monte Carlo draws of the hidden data.
+
+Each iteration draws afresh, which gives a score by Fisher's identity and an information by Louis's.
+The search alternates two phases. While *moving*, an optax optimiser follows the score, and its
+iterates are averaged once the score has begun to change sign. While *measuring*, the point stays
+at that average, and draws pile up until they show either that it is wrong, or that the error of a
+last Newton step is a small part of a standard error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from .._core.arrays import select
+from .._core.linalg import diagonal, dot, matmul, matvec, outer, sandwich, vecmat
+from .._core.parameters import Vector
+from .._core.platform import eigh
+from .._core.status import Status, StatusCode, status_if
+from .calculus import negative_hessian
+from .curvature import analyse
+from .objective import Objective, Probe, Surface, usable_loss
+from .run import Progress, Trace
+from .search import Outcome
+
+Matrix = Float[Array, "p p"]
+
+DEFAULT_TOLERANCE = 0.01
+_TURNS_BEFORE_AVERAGING, _TURNS_BEFORE_MEASURING = 3, 10
+# Measurements go into bins in turn, and the spread between bins gives the error of Louis's identity.
+_BINS, _FEWEST_DRAWS, _ENOUGH_DRAWS = 8, 16, 256
+
+
+class _Draw(NamedTuple):
+    """One Monte Carlo E-step in natural coordinates, or a sum of several."""
+
+    gradient: Vector
+    squares: Matrix
+    complete: Matrix
+    observed: Float[Array, "*bins p p"]
+
+
+class _State(NamedTuple):
+    point: Vector
+    progress: Progress
+    optimizer: optax.OptState
+    recent: _Draw
+    measured: _Draw
+    count: Int[Array, ""]
+    turns: Int[Array, ""]
+    average: Vector
+    averaged: Int[Array, ""]
+    noisy: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Probe, _Draw, int]:
+    values = objective.natural(point)
+    model, method = objective.model_at(values), objective.method.reseeded(index)
+    expectation = method.expect(model, objective.data)
+    scores = jax.jacfwd(lambda values: expectation.draws(objective.model_at(values)))(values)
+    means = scores.mean(axis=1, keepdims=True)
+    errors = (scores - means).reshape(-1, len(values))
+    complete = negative_hessian(method, expectation.q, model, objective.layout)
+    observed = complete - matmul(errors.T, errors) / scores.shape[1]
+    gradient = -means.sum(axis=(0, 1))
+    probe = Probe(point, values, usable_loss(-expectation.log_likelihood, observed), gradient, None)
+    return probe, _Draw(gradient, outer(gradient, gradient), complete, observed), scores.shape[1]
+
+
+def _axes(objective: Objective, point: Vector, draw: _Draw, noise: Scalar) -> tuple[Matrix, Matrix]:
+    """Axes on the chart that whiten the loss per observation, and the same in natural units.
+
+    J_x is accurate but may be a hundred times J_y, whose estimate is noisy. So J_y counts as no
+    less than the share `noise` of J_x. Symmetric roots keep the axes from flipping between steps.
+    """
+    jacobian, size = jax.jacfwd(objective.natural)(point), objective.size
+    bending = objective.bending(point, draw.gradient)
+    complete, observed = (sandwich(jacobian.T, x) + bending for x in draw[2:])
+    gradient = vecmat(draw.gradient, jacobian)
+    curvature = analyse(complete, gradient, size)
+    axes = matmul(curvature.frame(point, size).axes, curvature.eigenvectors.T)
+    shares, vectors = eigh(sandwich(axes.T, observed) / size)
+    damping = 3 * jnp.linalg.norm(vecmat(gradient, axes)) / size
+    lengths = lax.rsqrt(jnp.maximum(jnp.abs(shares), jnp.maximum(noise, damping)))
+    axes = matmul(axes, matmul(vectors * lengths[None], vectors.T))
+    return axes, matmul(jacobian, axes)
+
+
+def _mean(measured: _Draw, count: Array) -> tuple[_Draw, Matrix]:
+    """The mean of the measurements, and the covariance of one score.
+
+    The paths of one draw share their particles, so their own spread misses that covariance.
+    """
+    count = jnp.maximum(count, 2).astype(measured.gradient.dtype)
+    gradient = measured.gradient / count
+    scatter = (measured.squares - count * outer(gradient, gradient)) / (count - 1)
+    observed = measured.observed.sum(axis=0) / count - scatter
+    return _Draw(gradient, scatter, measured.complete / count, observed), scatter
+
+
+def maximise_stochastically(
+    objective: Objective,
+    optimizer: optax.GradientTransformation,
+    max_steps: Int[Array, ""],
+    tolerance: Scalar,
+    trace_rows: int,
+) -> tuple[Outcome, Status]:
+    """Search from the objective's model. The status says if the information is still noisy."""
+    size, start = objective.size, objective.layout.to_chart(objective.model)
+    vector, matrix = jnp.zeros_like(start), jnp.zeros((len(start),) * 2, start.dtype)
+    nothing = _Draw(vector, matrix, matrix, jnp.stack([matrix] * _BINS))
+
+    def iterate(state: _State) -> _State:
+        last, steps, trace = state.progress
+        probe, draw, paths = _draw(objective, state.point, steps)
+        valid, measuring = jnp.isfinite(probe.loss), state.turns >= _TURNS_BEFORE_MEASURING
+        weight = jnp.where(steps == 0, 1, 0.3).astype(size.dtype)
+        recent = jax.tree.map(lambda old, new: old + weight * (new - old), state.recent, draw)
+        slot = (jnp.arange(_BINS) == state.count % _BINS)[:, None, None]
+        binned = draw._replace(observed=jnp.where(slot, draw.observed[None], 0))
+        measured = select(measuring, jax.tree.map(jnp.add, state.measured, binned), nothing)
+        count = jnp.where(measuring, state.count + 1, 0)
+        mean, scatter = _mean(measured, count)
+
+        noise = 3 * lax.rsqrt(paths * jnp.maximum(count, 4).astype(size.dtype))
+        known = select(count > 1, mean, recent._replace(gradient=draw.gradient))
+        axes, natural_axes = _axes(objective, state.point, known, noise)
+        gradient = vecmat(known.gradient, natural_axes) / size
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer, vector)
+        moved = state.point + matvec(axes, jnp.asarray(updates, size.dtype))
+        turns = state.turns + (dot(gradient, vecmat(last.gradient, natural_axes)) < 0)
+        averaged = jnp.where(turns >= _TURNS_BEFORE_AVERAGING, state.averaged + 1, 1)
+        average = state.average + (moved - state.average) / averaged
+        moved = jnp.where(turns >= _TURNS_BEFORE_MEASURING, average, moved)
+
+        # The log-likelihood that a Newton step would gain, and that its noise would lose.
+        gain = size * dot(gradient, gradient) / 2
+        error = diagonal(sandwich(natural_axes.T, scatter)).sum() / (2 * size * count)
+        bins = jax.vmap(lambda x: diagonal(sandwich(natural_axes.T, x)))(measured.observed)
+        doubt = jnp.max(bins.std(axis=0, ddof=1)) * _BINS**0.5 / (size * count)
+        judges = (count >= _FEWEST_DRAWS) & (count % _BINS == 0)
+        wrong = judges & (gain > 0.3 + 6 * error)
+        converged = (
+            judges & ~wrong & (error <= tolerance) & ((doubt < 0.2) | (count >= _ENOUGH_DRAWS))
+        )
+        stays = jnp.where(wrong | converged, state.point - matvec(axes, gradient), state.point)
+
+        progress = Progress(
+            probe, steps + 1, None if trace is None else trace.with_row(steps, probe)
+        )
+        onward = _State(
+            jnp.where(measuring, stays, moved),
+            progress,
+            select(measuring, state.optimizer, optimizer_state),
+            recent,
+            measured,
+            count,
+            jnp.where(wrong, 0, turns),
+            average,
+            averaged,
+            ~(doubt < 0.5),
+            converged,
+        )
+        back = state._replace(
+            point=(state.point + last.point) / 2,
+            progress=progress._replace(best=last),
+            turns=jnp.int32(0),
+        )
+        return select(valid, onward, back)
+
+    def goes_on(state: _State) -> Bool[Array, ""]:
+        best, steps, _ = state.progress
+        return (steps == 0) | (~state.converged & (steps <= max_steps) & jnp.isfinite(best.loss))
+
+    zero, no = jnp.int32(0), jnp.array(False)
+    unknown = Probe(start, objective.natural(start), jnp.full_like(size, jnp.inf), vector, None)
+    progress = Progress(unknown, zero, Trace.blank(trace_rows, start))
+    recent = nothing._replace(observed=matrix)
+    first = _State(
+        start, progress, optimizer.init(vector), recent, nothing, zero, zero, start, zero, no, no
+    )
+    end = lax.while_loop(goes_on, iterate, first)
+
+    point = jnp.where(end.converged, end.point, end.progress.best.point)
+    known = select(end.count > 1, _mean(end.measured, end.count)[0], end.recent)
+    jacobian = jax.jacfwd(objective.natural)(point)
+    information = sandwich(jacobian.T, known.observed)
+    surface = Surface(
+        point, objective.natural(point), vector, known.gradient, jacobian, information
+    )
+    progress = end.progress._replace(steps=end.progress.steps - 1)
+    indefinite = analyse(information, vector, size).concave
+    return (
+        Outcome(progress, surface, status_if(~end.converged, StatusCode.MAX_STEPS)),
+        status_if(end.noisy | indefinite, StatusCode.NOISY_INFORMATION),
+    )

@@ -1,0 +1,1 @@
+"""The exact filter for an Ornstein-Uhlenbeck process under multiplicative noise."""

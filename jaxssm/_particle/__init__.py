@@ -1,0 +1,1 @@
+"""General state-space models: particles, grids, Gaussian filters and the ML smoother."""
