@@ -16,6 +16,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 bench: $(VENV)/.has-bench
+	$(BIN)/python -m pip install --quiet --no-deps particles  # It runs on NumPy 2, but pins 1.
 	$(BIN)/python -m benchmarks
 
 notebooks: $(VENV)/.has-dev

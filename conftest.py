@@ -19,5 +19,10 @@ if jaxlib.version.__version__.startswith("0.10."):
 
 
 @pytest.fixture(autouse=True)
+def _optimise_long_computations(request):
+    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
+
+
+@pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, ssm=jaxssm)

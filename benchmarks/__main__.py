@@ -6,10 +6,19 @@ from importlib.metadata import version
 
 import jax
 
-from . import linear, mixture
+from . import diffusion, linear, mixture, multiplicative, particle
 from .harness import measure
 
-WORKLOADS = [linear.likelihood, linear.gradient, linear.regression_fit, mixture.jump_fit]
+WORKLOADS = [
+    linear.likelihood,
+    linear.gradient,
+    linear.regression_fit,
+    particle.bootstrap_filter,
+    particle.ml_smoother,
+    diffusion.dtq,
+    mixture.jump_fit,
+    multiplicative.exact_filter,
+]
 
 
 def main(patterns: list[str]) -> None:

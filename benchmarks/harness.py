@@ -21,6 +21,7 @@ class Peer:
     run: Callable[[], Any]
     target: float | None
     tolerance: float = 1e-8
+    distance: Callable[[Any], float] = np.max
 
 
 @dataclasses.dataclass
@@ -56,7 +57,7 @@ def measure(workload: Workload) -> Measurement:
     ours = jax.tree.leaves(function(*workload.arguments))
     for peer in workload.peers:
         for mine, theirs in zip(ours, jax.tree.leaves(peer.run()), strict=False):
-            error = np.max(np.abs(mine - theirs)) / np.max(np.abs(mine))
+            error = peer.distance(np.abs(mine - theirs)) / np.max(np.abs(mine))
             if not error <= peer.tolerance:
                 raise AssertionError(f"{workload.name}: {peer.name} differs by {error:.1e}")
 

@@ -92,6 +92,10 @@ class AbstractModel(eqx.Module):
         """The model with any parameters that take their shape from the data filled in."""
         return self
 
+    def guess(self, data: AbstractData) -> Self | None:
+        """Rough estimates from the data, which `fit` starts from if they beat this model."""
+        return None
+
     def axis_names(self, data: AbstractData) -> AxisNames:
         """The user's names for the entries of parameters that belong to columns of the data."""
         return {}
@@ -185,6 +189,10 @@ class AbstractMethod(eqx.Module):
     def sized_for(self, model: AbstractModel, data: AbstractData) -> Self:
         """The method with any sizes that were left out chosen for this model and data."""
         return self
+
+    def guess(self, model: AbstractModel, data: AbstractData) -> AbstractModel | None:
+        """A second starting point for maximising this likelihood."""
+        return model.guess(data)
 
     def pilot(self, model: AbstractModel, data: AbstractData) -> Self:
         """The method for a first fit, from a `model` that may be far from the data."""

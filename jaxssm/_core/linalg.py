@@ -41,6 +41,11 @@ def dot(x: Float[Array, " n"], y: Float[Array, " n"]) -> Scalar:
     return (x * y).sum()
 
 
+def row_sums(a: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+    """`a.sum(-1)` for a large array. XLA's CPU reductions would absorb an `exp`, and slow it."""
+    return jnp.matmul(a, jnp.ones(a.shape[-1], a.dtype), precision="highest")
+
+
 def outer(x: Float[Array, " m"], y: Float[Array, " n"]) -> Float[Array, "m n"]:
     """`x yᵀ`."""
     return x[:, None] * y[None, :]

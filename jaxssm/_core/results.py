@@ -142,7 +142,14 @@ class GridStates(States):
 
     def _quantile(self, probability: float) -> Float[Array, "*units T 1"]:
         def one(nodes: Array, masses: Array) -> Array:
-            return jnp.interp(probability, jnp.cumsum(masses) - masses / 2, nodes)
+            # Up to each node by Euler and Maclaurin's rule; between them, as a normal law would.
+            below = jnp.cumsum(masses) - masses / 2 - jnp.asarray(jnp.gradient(masses)) / 12
+            margin = jnp.finfo(below.dtype).eps
+            scores = jax.scipy.special.ndtri(jnp.clip(lax.cummax(below), margin, 1 - margin))
+            return (
+                jnp.interp(statistics.NormalDist().inv_cdf(probability), scores, nodes)
+                + 0 * masses[0]
+            )
 
         return jnp.vectorize(one, signature="(n),(n)->()")(self.nodes, self.probabilities)[
             ..., None

@@ -1,7 +1,9 @@
 """The Euler chain of a diffusion on a grid, in a coordinate that evens out its noise."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
@@ -48,12 +50,45 @@ class Sources(NamedTuple):
     diffusion: Float[Array, "*n"]
     valid: Bool[Array, "*n"]
 
-    def log_step(self, h: Array, targets: Array) -> Array:
-        """log G(target, source): sources run along the leading axes, and targets along the last."""
+    def step(self, h: Array) -> "Bells":
+        """The normal law of one step of length `h` from each."""
         std = self.diffusion * jnp.sqrt(h)
         height = jnp.where(self.valid, -jnp.log(std) - LOG_2PI / 2, far_below(std))
-        errors = (targets - (self.z + self.drift * h)[..., None]) * (1 / std)[..., None]
-        return height[..., None] - errors**2 / 2
+        return Bells(height, self.z + self.drift * h, 1 / std**2)
+
+
+class Bells(NamedTuple):
+    """Normal log-densities, height - precision · (target - centre)² / 2."""
+
+    height: Float[Array, "*n"]
+    centre: Float[Array, "*n"]
+    precision: Float[Array, "*n"]
+
+    def at(self, targets: Array) -> Array:
+        """Each at its own target."""
+        return self.height - self.precision * (targets - self.centre) ** 2 / 2
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def every_pair(axis: int, bells: Bells, targets: Float[Array, " m"]) -> Float[Array, "n m"]:
+    """Each bell at each target. The targets run along `axis`."""
+    spread = Bells(*(jnp.expand_dims(x, axis) for x in bells))
+    return spread.at(jnp.expand_dims(targets, 1 - axis))
+
+
+@every_pair.defjvp
+def _as_a_product(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The table has rank three. Differentiated as a product, it needs no large temporaries."""
+    origin = lax.stop_gradient(primals[1].mean())
+
+    def product(bells: Bells, targets: Array) -> Array:
+        slope = bells.precision * (bells.centre - origin)
+        coefficients = jnp.stack([bells.at(origin), slope, -bells.precision / 2])
+        powers = jnp.stack([jnp.ones_like(targets), targets - origin, (targets - origin) ** 2])
+        rows, columns = (coefficients, powers) if axis == 1 else (powers, coefficients)
+        return jnp.matmul(rows.T, columns, precision="highest")
+
+    return every_pair(axis, *primals), jax.jvp(product, primals, tangents)[1]
 
 
 def far_below(like: Array) -> float:
@@ -87,14 +122,14 @@ class Process(NamedTuple):
         z = jnp.where(valid, z, self.safe)
         return Sources(z, *at(self.model, z), valid)
 
-    def log_step(self, z: Array, h: Array, targets: Array) -> Array:
-        """The log-density of one Euler step from each `z` to its row of `targets`."""
-        logs = self.sources(z).log_step(h, targets)
+    def log_step(self, z: Array, h: Array, targets: Array, axis: int | None = None) -> Array:
+        """log G for one step from each `z`: to its own target, or to all of them along `axis`."""
+        bells = self.sources(z).step(h)
+        logs = bells.at(targets) if axis is None else every_pair(axis, bells, targets)
         if self.tilt is None:
             return logs
-        return logs + self.tilt[0] * self._replace(model=self.tilt[1], tilt=None).log_step(
-            z, h, targets
-        )
+        other = self._replace(model=self.tilt[1], tilt=None)
+        return logs + self.tilt[0] * other.log_step(z, h, targets, axis)
 
 
 class Tables(NamedTuple):
@@ -113,6 +148,5 @@ def widths(nodes: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
 def tables(process: Process, nodes: Array, start: Array, end: Array, h: Scalar) -> Tables:
     """The factors for intervals of shape (n,) that share one step length."""
     weights = jnp.log(widths(nodes))[None]
-    first = process.log_step(start, h, nodes[None]) + weights
-    kernel = process.log_step(nodes, h, nodes[None]) + weights
-    return Tables(first, kernel, process.log_step(nodes[None], h, end[:, None, None])[..., 0])
+    first, kernel = (process.log_step(z, h, nodes, axis=1) + weights for z in (start, nodes))
+    return Tables(first, kernel, process.log_step(nodes, h, end, axis=0))

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 
 from .._core.arrays import select
 from .._core.data import AbstractData
+from .._core.linalg import row_sums
 from .._core.platform import anywhere
 from .._core.timeline import tracks
 from .euler import Coordinate, Process, Tables, tables
@@ -86,7 +87,7 @@ def intervals_of(data: AbstractData, coordinate: Coordinate) -> Intervals:
 def _finish(arrived: Array, last: Array, nodes: Array) -> tuple[Array, Array, Array]:
     """Apply Γ. A density far below the rest has lost its digits, or will in its derivatives."""
     spacing = (nodes[-1] - nodes[0]) / len(nodes)
-    scaled = jnp.sum(arrived * jnp.exp(last + jnp.log(spacing)), axis=-1)
+    scaled = row_sums(arrived * jnp.exp(last + jnp.log(spacing)))
     resolved = scaled > float(jnp.finfo(scaled.dtype).tiny) ** 0.3
     logs = jnp.log(jnp.where(resolved, scaled, 1)) - jnp.log(spacing)
     return logs, lax.stop_gradient(arrived).sum(axis=-1), resolved
@@ -111,7 +112,9 @@ def _by_steps(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Arra
 
 def log_advance(logs: Float[Array, " nodes"], kernel: Float[Array, "nodes nodes"]) -> Array:
     """One step of the chain, in logarithms."""
-    return jax.nn.logsumexp(logs[:, None] + kernel, axis=0)
+    joint = logs[None, :] + kernel.T
+    peak = lax.stop_gradient(joint.max(axis=1))
+    return peak + jnp.log(row_sums(jnp.exp(joint - peak[:, None])))
 
 
 def _in_logs(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array, Array]:
@@ -171,7 +174,7 @@ def densities(
 ) -> Densities:
     """Every interval, in the chain's coordinate. One substep is Euler's likelihood."""
     if lattice is None or substeps == 1:
-        logs = process.log_step(spans.start, spans.gap, spans.end[:, None])[:, 0]
+        logs = process.log_step(spans.start, spans.gap, spans.end)
         return Densities(jnp.where(spans.counts, logs, 0), jnp.ones_like(logs), spans.counts)
     found = from_shared(shared(process, lattice, spans, substeps), lattice, spans, substeps)
     return completed(found, process, lattice, spans, substeps)

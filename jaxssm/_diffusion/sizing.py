@@ -119,10 +119,9 @@ def choose_grid(
     longest = max(float(found.gaps.max(initial=0)), found.row_gap)
     z, (_, diffusion) = coordinate.of(x, np), _at(model, x, power)
     usable = np.isfinite(z) & np.isfinite(diffusion) & (diffusion > 0)
-    if not usable.any():
+    if not usable.all():
         # The likelihood is -inf on any grid, and its status says why.
         return np.linspace(1, 2, 64)
-    z, diffusion = z[usable], diffusion[usable]
     reach = _REACH * diffusion * math.sqrt(longest)
     low, high = _future_range(model, found, power, (z - reach).min(), (z + reach).max())
     if is_positive(model, found) and power < 1:

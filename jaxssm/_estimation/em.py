@@ -33,6 +33,9 @@ class _Surrogate(AbstractMethod):
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         return Evaluation(self.expectation.q(model), self.expectation.status)
 
+    def guess(self, model: AbstractModel, data: AbstractData) -> None:
+        return None
+
 
 def surrogate(
     expectation: AbstractExpectation, model: AbstractModel, data: AbstractData, layout: Layout

@@ -90,6 +90,8 @@ def run(
     max_steps: Int[Array, ""],
 ) -> Progress:
     """Follow `plan`. A step is a point that was accepted, and the best point never gets worse."""
+    guessed_model = objective.method.guess(objective.model, objective.data)
+    guess = None if guessed_model is None else objective.layout.to_chart(guessed_model)
 
     def turn(run: _Run) -> _Run:
         (best, steps, trace), (state, trial, _) = run.progress, run.proposal
@@ -110,8 +112,16 @@ def run(
         weariness = jnp.where(follows & gains, 0, run.weariness + jnp.where(follows, 5, 1))
         done = (proposal.gain <= plan.tolerance) | (weariness >= _PATIENCE)
 
-        walk, rough, settled = optimizer.survey(objective, run.walk, probe, best)
+        # The very first survey tries the model's own guess, then goes on from the better point.
+        opens = plan.surveys & ~plan.resumes & (guess is not None)
+        guesses, guessed = opens & (run.turns == 0), opens & (run.turns == 1)
+        walk, rough, settled = optimizer.survey(
+            objective, run.walk, select(guessed, best, probe), best
+        )
         settled |= (run.turns >= _LONGEST_WALK) | is_unbounded(objective.layout, best)
+        stopped = jnp.where(plan.surveys, settled, done) | jnp.isinf(best.loss)
+        if guess is not None:
+            walk, rough, stopped = select(guesses, (run.walk, guess, False), (walk, rough, stopped))
         return _Run(
             Progress(best, steps, None if trace is None else trace.with_row(steps, best)),
             proposal._replace(point=jnp.where(plan.surveys, rough, proposal.point)),
@@ -119,7 +129,7 @@ def run(
             jnp.fmin(run.least_gain, proposal.gain),
             run.turns + 1,
             weariness,
-            jnp.where(plan.surveys, settled, done) | (steps >= max_steps) | jnp.isinf(best.loss),
+            stopped | (steps >= max_steps),
         )
 
     infinity, zero = jnp.full_like(objective.size, jnp.inf), jnp.int32(0)

@@ -1,6 +1,7 @@
 """Ready-made models with one state: a wandering level, or a constant effect for each unit."""
 
 from collections.abc import Iterator
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar, ScalarLike
@@ -8,6 +9,8 @@ from jaxtyping import Array, Float, Scalar, ScalarLike
 from .._core.data import AbstractData
 from .._core.fields import nonnegative, positive
 from .._core.laws import Diffuse, Gaussian, InitialLaw
+from .._core.moments import differenced, lagged_mean, with_values
+from .._core.timeline import time_series
 from .._core.validity import Fault
 from .model import AbstractLinearGaussian, LinearGaussian
 
@@ -47,6 +50,13 @@ class LocalLevel(AbstractLinearGaussian):
 
     def system(self) -> LinearGaussian:
         return _level(self.level_var, self.noise_var, self.initial)
+
+    def guess(self, data: AbstractData) -> Self:
+        """The differences have variance level_var + 2 noise_var, and lag covariance -noise_var."""
+        changes = differenced(time_series(data).y[..., 0])
+        variance = lagged_mean(changes)
+        noise_var = jnp.clip(-lagged_mean(changes, 1), 0.02 * variance, 0.48 * variance)
+        return with_values(self, level_var=variance - 2 * noise_var, noise_var=noise_var)
 
 
 class RandomEffects(AbstractLinearGaussian):

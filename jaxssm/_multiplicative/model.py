@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float, Scalar
 
 from .._core.arrays import Values, as_float_array, describe, readable
@@ -15,9 +17,10 @@ from .._core.data import AbstractData
 from .._core.fields import Declaration, declare, positive, real
 from .._core.interfaces import AbstractMethod
 from .._core.laws import Gaussian, Stationary
+from .._core.moments import with_values
 from .._core.reversion import reversion
 from .._core.statespace import AbstractStateSpace, Law
-from .._core.timeline import Step, require_scalar_series
+from .._core.timeline import Step, require_scalar_series, tracks
 from .._core.validity import Fault
 from .laws import FoldedNormal, Noisy, RootGammaMixture
 
@@ -97,6 +100,17 @@ class MultiplicativeOU(AbstractStateSpace):
 
     def observation_law(self, x: Float[Array, " 1"], step: Step) -> Noisy:
         return Noisy(x[0], self.shape, self.noise_rate)
+
+    def guess(self, data: AbstractData) -> Self:
+        """A correlation of 0.8 between steps, and the scale that gives `y` its geometric mean."""
+        track = tracks(data)
+        rate = 0.22 / track.steps.dt.mean()
+        noise = (jnp.log(self.noise_rate) - float(scipy.special.digamma(self.shape))) / 2
+        # The logarithm of |N(0, 1)| has mean -0.635.
+        scale = jnp.exp(
+            jnp.nanmean(jnp.log(jnp.where(track.y > 0, track.y, jnp.nan))) - noise + 0.635
+        )
+        return with_values(self, rate=rate, sigma=scale * jnp.sqrt(2 * rate))
 
     def default_method(self) -> AbstractMethod:
         from .method import GammaMixture

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core.linalg import reciprocal_or_zero
 from .._core.reversion import reversion
 from .._core.timeline import Track
 from .laws import Noisy, RootGammaMixture, log_half_gamma, log_powers
@@ -60,10 +61,10 @@ def shift(
     centre = float(growth[0] + growth[-1]) / 2
     powers = log_powers(ratio, jnp.arange(size, dtype=weights.dtype))
     raised = weights * jnp.exp(powers + jnp.asarray(growth - centre, weights.dtype))
-    kept, total = raised[:-shape].sum(), raised.sum()
-    moved = jnp.pad(raised[:-shape] / jnp.where(kept > 0, kept, 1), (shape, 0))
-    discarded = jnp.where(seen, lax.stop_gradient(raised[-shape:].sum() / total), 0)
-    return jnp.where(seen, moved, weights), centre + jnp.log(total), discarded
+    kept, lost = raised[:-shape].sum(), raised[-shape:].sum()
+    moved = jnp.pad(raised[:-shape], (shape, 0)) * reciprocal_or_zero(kept, kept > 0)
+    discarded = jnp.where(seen, lax.stop_gradient(lost / (kept + lost)), 0)
+    return jnp.where(seen, moved, weights), centre + jnp.log(kept + lost), discarded
 
 
 def resized(weights: Float[Array, " m"], size: int) -> tuple[Float[Array, " n"], Scalar]:

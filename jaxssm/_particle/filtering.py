@@ -20,6 +20,7 @@ from .._core.statespace import (
 )
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .._core.timeline import Track, check_start
+from .noise import normals
 
 
 class Cloud(NamedTuple):
@@ -74,9 +75,9 @@ def draw_each(law_of: Callable[[Array], Law], xs: Float[Array, "n d"], key: PRNG
     """One draw from the law of each row."""
     example = law_of(xs[0])
     if isinstance(example, Gaussian):
-        # One call for all the random numbers takes half the time of a key for each particle.
-        normals = jax.random.normal(key, (len(xs), example.size or 1), xs.dtype)
-        draws = jax.vmap(lambda x, z: law_of(x).from_standard(z))(xs, normals)  # pyright: ignore[reportAttributeAccessIssue]
+        # One call for all the random numbers is far faster than a key for each particle.
+        noise = normals(key, (len(xs), example.size or 1), xs.dtype)
+        draws = jax.vmap(lambda x, z: law_of(x).from_standard(z))(xs, noise)  # pyright: ignore[reportAttributeAccessIssue]
         return draws.astype(xs.dtype)
     keys = jax.random.split(key, len(xs))
     return jax.vmap(lambda x, key: draw_from(law_of(x), key, xs.dtype))(xs, keys)

@@ -262,8 +262,7 @@ def _sweep(
             arrivals = _arrivals(model, clouds.particles[k - 1], now.steps)
             target = Target(local, arrivals, clouds.log_weights[k - 1])
         chosen = systematic(jax.random.fold_in(key, k), clouds.weights[k], _CANDIDATES)
-        candidates = clouds.particles[k][chosen]
-        start = candidates[jnp.nanargmax(jax.vmap(target.value)(candidates))]
+        start = target.best_of(clouds.particles[k][chosen])
         point, steps, found = find_mode(target, start, options.iteration, options.max_steps)
         cross = -jax.jacfwd(jax.grad(onward), 1)(point.x, following)
         return _Modes(point.x, point.observed, point.complete, cross, steps, found)

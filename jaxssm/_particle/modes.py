@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from .._core.arrays import select
-from .._core.linalg import diagonal, dot, matmul, matvec, outer, rounding, vecmat
+from .._core.linalg import diagonal, dot, matmul, matvec, outer, rounding, row_sums
 from .._core.platform import eigh
 
 ITERATIONS = ("newton", "em_gradient", "bhhh", "em")
@@ -29,9 +29,12 @@ class Target(NamedTuple):
     arrivals: Callable[[State], Float[Array, " n"]]
     log_weights: Float[Array, " n"]
 
-    def value(self, x: State) -> Scalar:
-        """The target itself."""
-        return self.local(x) + jax.nn.logsumexp(self.log_weights + self.arrivals(x))
+    def best_of(self, candidates: Float[Array, "k d"]) -> State:
+        """The candidate where the target is highest. Single precision is enough to rank them."""
+        peak = jnp.max(self.log_weights + self.arrivals(candidates[0]))
+        joint = jax.vmap(lambda x: self.log_weights + self.arrivals(x) - peak)(candidates)
+        mixed = jnp.log(row_sums(jnp.exp(joint.astype(jnp.float32)))).astype(peak.dtype)
+        return candidates[jnp.nanargmax(jax.vmap(self.local)(candidates) + mixed)]
 
 
 class Point(NamedTuple):
@@ -41,7 +44,6 @@ class Point(NamedTuple):
         score: equations (29)-(30).
         observed: J^ξ, equation (31).
         complete: J^z.
-        shares: the weights w(x) of Proposition 7.
     """
 
     x: State
@@ -49,7 +51,6 @@ class Point(NamedTuple):
     score: State
     observed: Matrix
     complete: Matrix
-    shares: Float[Array, " n"]
 
 
 def _second_order(function: Callable[[State], Array], x: State) -> tuple[Array, Array, Array]:
@@ -65,22 +66,21 @@ def measure(target: Target, x: State, shares: Array | None = None) -> Point:
     """The target at `x`; or, given `shares`, the Q function of Theorem 3 that they define."""
     own, own_slope, own_curvature = _second_order(target.local, x)
     arrivals, slopes, curvatures = _second_order(target.arrivals, x)
-    frozen = shares is not None
-    if shares is None:
-        joint = target.log_weights + arrivals
-        peak = joint.max()
-        parts = jnp.exp(joint - peak)
-        shares, mixed = parts / parts.sum(), peak + jnp.log(parts.sum())
-    else:
-        mixed = jnp.where(shares > 0, shares * arrivals, 0).sum()
-    # A particle that cannot reach x has no share, and may have no derivatives.
-    slopes = jnp.where(shares[:, None] > 0, slopes, 0)
-    curvatures = jnp.where(shares[:, None, None] > 0, curvatures, 0)
-    mean = vecmat(shares, slopes)
-    complete = -own_curvature - (shares[:, None, None] * curvatures).sum(0)
-    errors = slopes - mean[None]
-    missing = 0 if frozen else (shares[:, None, None] * errors[:, :, None] * errors[:, None]).sum(0)
-    return Point(x, own + mixed, own_slope + mean, complete - missing, complete, shares)
+    joint = target.log_weights + arrivals
+    parts = jnp.exp(joint - joint.max()) if shares is None else shares
+    total = row_sums(parts)
+
+    def mean(values: Array) -> Array:
+        # A particle that cannot reach x has no share, and may have no derivatives.
+        rows = jnp.where(parts[None] > 0, values.reshape(len(parts), -1).T, 0)
+        return (jnp.matmul(rows, parts, precision="highest") / total).reshape(values.shape[1:])
+
+    slope, complete = mean(slopes), -own_curvature - mean(curvatures)
+    if shares is not None:
+        return Point(x, own + mean(arrivals), own_slope + slope, complete, complete)
+    missing = mean(slopes[:, :, None] * slopes[:, None, :]) - outer(slope, slope)
+    value = own + joint.max() + jnp.log(total)
+    return Point(x, value, own_slope + slope, complete - missing, complete)
 
 
 def absolute_inverse(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
@@ -113,7 +113,9 @@ def find_mode(
 
     def direction(point: Point) -> State:
         if iteration == "em":
-            return find_mode(target, point.x, "newton", 50, point.shares)[0].x - point.x
+            # The weights w(x) of Proposition 7.
+            weights = jax.nn.softmax(target.log_weights + target.arrivals(point.x))
+            return find_mode(target, point.x, "newton", 50, weights)[0].x - point.x
         matrix = point.observed if iteration == "newton" else point.complete
         if iteration == "bhhh":
             matrix = point.complete - point.observed + outer(point.score, point.score)

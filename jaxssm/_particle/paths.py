@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 from .._core.statespace import AbstractStateSpace, observation_density, stand_in, state_density
 from .._core.timeline import Step, Track
 from .filtering import Cloud, History
+from .noise import words
 
 _METROPOLIS_STEPS = 2
 
@@ -37,8 +38,8 @@ def simulate_backwards(
 
         chosen = parents[chosen]
         current = weigh(chosen)
-        shape = (_METROPOLIS_STEPS, 2, draws)
-        for rival, level in jax.random.bits(jax.random.fold_in(key, into.index), shape, jnp.uint32):
+        for turn_key in jax.random.split(jax.random.fold_in(key, into.index), _METROPOLIS_STEPS):
+            rival, level = words(turn_key, draws)
             rival = (rival % size).astype(jnp.int32)
             challenge = weigh(rival)
             accepts = level.astype(dtype) * 2.0**-32 < jnp.exp(challenge - current)

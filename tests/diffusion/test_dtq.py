@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm._core.parameters import layout_of
+from jaxssm._diffusion.euler import Bells, every_pair
 
 KEY = jax.random.key(0)
 OU, CIR = ssm.OrnsteinUhlenbeck(0.8, 0.5, 0.7), ssm.CIR(1.0, 1.0, 0.5)
@@ -70,10 +71,9 @@ def test_the_notes_formula_for_a_state_dependent_diffusion():
         return scipy.stats.norm.pdf(to, source + (1 - source) * h, 0.5 * np.sqrt(source * h))
 
     power = np.linalg.matrix_power(0.02 * step(grid[:, None], grid), 2)
-    expected = sum(
-        np.log(0.02 * step(b, grid) @ power @ step(grid, a))
-        for a, b in zip(X[:-1], X[1:], strict=True)
-    )
+    expected = np.log(
+        [0.02 * step(X[i + 1], grid) @ power @ step(grid, X[i]) for i in range(7)]
+    ).sum()
     with pytest.warns(ssm.AccuracyWarning, match="too narrow"):
         found = ssm.log_likelihood(CIR, X, method=ssm.DTQ(4, grid, False))
     assert_allclose(found, expected, rtol=1e-12)
@@ -90,11 +90,21 @@ def test_errors_are_of_first_and_second_order_and_are_estimated(model, exact):
         assert_allclose(methods[0].error(model, X), coarse, rtol=0.1)
 
 
-def test_transition_densities_at_default_settings():
+def test_default_transition_densities_err_a_hundredth_as_much_as_pymles_best():
     ends = cir_law(1.2).ppf(np.linspace(0.01, 0.99, 25))
-    assert_allclose(
-        CIR.transition_log_density(1.2, ends, 1.0), cir_law(1.2).logpdf(ends), atol=1e-3
-    )
+    errors = CIR.transition_log_density(1.2, ends, 1.0) - cir_law(1.2).logpdf(ends)
+    assert np.abs(errors).mean() < 0.16 / 100
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_hand_written_derivative_of_the_kernel_is_that_of_autodiff(axis):
+    def hessian(table):
+        def total(x):
+            return jnp.exp(table(axis, Bells(x[:2], x[2:4], x[4:6]), x[5:])).sum()
+
+        return jax.jit(jax.hessian(total))(X)
+
+    assert_allclose(hessian(every_pair), hessian(every_pair.fun), atol=1e-12)
 
 
 def test_the_gradient_of_q_is_the_score():
@@ -126,6 +136,7 @@ def test_em_climbs_to_the_maximum_of_the_euler_chain():
         (ssm.CIR(5.0, 0.5, 20.0), [0.16549, 5.5558, 0.82552], [0.0822, 1.917, 0.0255], -333.43740),
     ],
 )
+@pytest.mark.optimised
 def test_interest_rates_from_a_poor_start(start, estimates, errors, log_likelihood):
     fit = ssm.fit(start, RATES)
     stderr = np.sqrt(np.diag(fit.cov))

@@ -86,7 +86,7 @@ def test_running_out_of_steps_is_reported_and_can_be_resumed(nile):
 
 def test_an_impossible_start_is_reported_and_kept():
     with pytest.warns(ssm.FitWarning, match="impossible"):
-        fit = ssm.fit(ssm.LocalLevel(0.0, 0.0), NILE)
+        fit = ssm.fit(ssm.LocalLevel(0.0, 0.0), NILE, max_steps=0)
     assert not fit.converged
     assert fit.log_likelihood == -np.inf
     assert fit.estimates.tolist() == [0, 0]

@@ -104,6 +104,7 @@ def test_table_1():
     )
 
 
+@pytest.mark.optimised
 def test_table_2_from_ten_thousand_trajectories():
     y = np.asarray(ssm.simulate(PAPER, KEY, ssm.Panel(np.ones((10_000, 12)), dt=0.5)).data.y)
 
@@ -141,6 +142,7 @@ def test_a_short_mixture_says_what_to_raise():
 @pytest.mark.parametrize(
     ("shape", "dt", "steps", "components"), [(20, 0.005, 300, 400), (2, 0.5, 100_000, None)]
 )
+@pytest.mark.optimised
 def test_nothing_overflows(shape, dt, steps, components):
     model = ssm.MultiplicativeOU(0.5, 0.2, shape)
     draw = ssm.simulate(model, KEY, ssm.Series(np.ones(steps), dt=dt))

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm._particle.filtering import systematic
+from jaxssm._particle.noise import normals, threefry
 from tests.dense import model_b, random_case
 
 KEY = jax.random.key(0)
@@ -25,6 +27,15 @@ def test_systematic_resampling_gives_each_particle_its_share_to_within_one(seed)
     weights = np.random.default_rng(seed).dirichlet(np.full(50, 0.2))
     counts = np.bincount(systematic(jax.random.key(seed), weights, 80), minlength=50)
     assert np.all(np.abs(counts - 80 * weights) < 1)
+
+
+def test_the_fused_generator_is_jaxs_threefry_and_its_normals_are_normal():
+    key, counter = jnp.array([7, 11], jnp.uint32), jnp.arange(20, dtype=jnp.uint32)
+    ours = jnp.concatenate(jax.jit(threefry)(key, counter[:10], counter[10:]))
+    assert (ours == jax.extend.random.threefry_2x32(key, counter)).all()
+    for dtype in (np.float32, np.float64):
+        draws = jax.jit(normals, static_argnums=(1, 2))(KEY, (50_000,), dtype)
+        assert scipy.stats.kstest(draws, "norm").pvalue > 1e-3
 
 
 @pytest.mark.parametrize("method", [ssm.Extended(), ssm.Unscented()], ids=repr)
@@ -63,7 +74,7 @@ def test_a_grid_reproduces_the_kalman_filter_and_its_derivatives():
     assert_allclose(states.log_likelihood, exact.log_likelihood, rtol=1e-11)
     assert_allclose(states.mean, exact.mean, atol=1e-10)
     assert_allclose(states.cov, exact.cov, atol=1e-10)
-    assert_allclose(states.interval(0.9), exact.interval(0.9), atol=0.02)
+    assert_allclose(states.interval(0.9), exact.interval(0.9), atol=1e-3)
     for kind in ("observed", "complete"):
         expected = ssm.information(AR, Y, kind=kind)
         assert_allclose(ssm.information(AR, Y, kind=kind, method=GRID), expected, 1e-8, 1e-8)
@@ -104,6 +115,7 @@ def test_particles_estimate_the_likelihood_and_the_smoothed_moments_of_a_panel()
     assert len(np.unique(runs.draws[0, 0, 0])) > 300
 
 
+@pytest.mark.optimised
 def test_the_gradient_and_hessian_are_consistent_for_the_score_and_information():
     def derivatives(method):
         gradient = jax.grad(ssm.log_likelihood)(AR, Y, method=method)
@@ -115,6 +127,7 @@ def test_the_gradient_and_hessian_are_consistent_for_the_score_and_information()
     assert_centred(informations, ssm.information(AR, Y, fixed=FIXED))
 
 
+@pytest.mark.optimised
 def test_a_particle_fit_comes_near_the_exact_one_with_its_standard_errors():
     y = ssm.simulate(AR, KEY, 100).data.y
     fixed = ["observation", "observation_cov"]
@@ -195,6 +208,7 @@ def test_a_collapse_names_its_step_and_leaves_other_members_alone():
         ssm.filter(Boxed(), y[1], method=method)
 
 
+@pytest.mark.optimised
 def test_forecasts_and_draws_follow_the_exact_laws():
     exact = ssm.forecast(AR, Y, 2)
     ahead = ssm.forecast(AR, Y, 2, method=ssm.Particle(KEY, 20_000))

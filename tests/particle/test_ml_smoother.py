@@ -25,6 +25,7 @@ def example_5_1(observation, noise):
 
 
 @pytest.mark.parametrize(("observation", "noise"), [([0, 1, 1], 0.1), ([1, 0, 0], 1.0)])
+@pytest.mark.optimised
 def test_a_linear_model_gives_the_rts_smoother(observation, noise):
     model = example_5_1(observation, noise)
     y = ssm.simulate(model, KEY, 30).data.y
@@ -71,6 +72,7 @@ def test_every_iteration_reaches_newtons_modes_in_more_steps(newton, iteration):
     assert found.iterations.mean() > newton.iterations.mean()
 
 
+@pytest.mark.optimised
 def test_the_error_and_coverage_over_many_data_sets():
     draw = ssm.simulate(TANH, KEY, ssm.Panel(np.zeros((40, 100))))
     found = ssm.ml_smooth(TANH, draw.data, method=ssm.Particle(KEY, 500))

@@ -1,0 +1,28 @@
+"""Sample moments of series with gaps, for starting values. Time runs along the last axis."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from .arrays import Tree
+
+
+def lagged_mean(x: Float[Array, "*units T"], lag: int = 0) -> Scalar:
+    """The mean of x[t] x[t - lag] over the pairs that are observed; zero if there are none."""
+    products = x[..., lag:] * x[..., : max(x.shape[-1] - lag, 0)]
+    return jnp.nansum(products) / jnp.maximum(jnp.sum(~jnp.isnan(products), dtype=x.dtype), 1)
+
+
+def differenced(x: Float[Array, "*units T"], lag: int = 1) -> Float[Array, "*units T-lag"]:
+    """x[t] - x[t - lag]."""
+    return x[..., lag:] - x[..., : max(x.shape[-1] - lag, 0)]
+
+
+def with_values(model: Tree, **values: Array) -> Tree:
+    """`model` with these fields set, each in the shape that it had."""
+    old = [getattr(model, name) for name in values]
+    new = [
+        jnp.broadcast_to(x, y.shape).astype(y.dtype)
+        for x, y in zip(values.values(), old, strict=True)
+    ]
+    return eqx.tree_at(lambda model: [getattr(model, name) for name in values], model, new)
