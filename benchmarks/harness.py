@@ -9,19 +9,25 @@ from typing import Any
 import jax
 import numpy as np
 
-_ROUNDS = 7
-_SECONDS_PER_ROUND = 0.2
+_ROUNDS, _FEWEST_ROUNDS = 7, 3
+_SECONDS_PER_ROUND, _SECONDS_PER_WORKLOAD = 0.1, 4.0
 
 
 @dataclasses.dataclass
 class Peer:
-    """Another library's way to the same answer, and the ratio that we aim for, if any."""
+    """Another library's way to the same answer, and the ratio that we aim for, if any.
+
+    Attributes:
+        distance: reduces the differences between the two answers to one number.
+        share: the part of the job that `run` does, if it is a loop too slow to finish.
+    """
 
     name: str
     run: Callable[[], Any]
     target: float | None
     tolerance: float = 1e-8
     distance: Callable[[Any], float] = np.max
+    share: float = 1.0
 
 
 @dataclasses.dataclass
@@ -35,6 +41,7 @@ class Workload:
     function: Callable[..., Any]
     arguments: tuple
     peers: list[Peer]
+    jit: bool = True
 
 
 @dataclasses.dataclass
@@ -42,19 +49,23 @@ class Measurement:
     seconds: float
     peer_seconds: list[float]
     compile_seconds: float
-    peak_bytes: int
+    peak_bytes: int | None
 
 
 def measure(workload: Workload) -> Measurement:
     """Compile, check that all sides agree, then time them in alternating rounds."""
     jax.clear_caches()
-    function = jax.jit(workload.function)
+    function, peak = workload.function, None
     start = time.perf_counter()
-    memory = function.lower(*workload.arguments).compile().memory_analysis()
-    compile_seconds = time.perf_counter() - start
-    peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    if workload.jit:
+        function = jax.jit(function)
+        memory = function.lower(*workload.arguments).compile().memory_analysis()
+        peak = (
+            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        )
+    ours = jax.tree.leaves(jax.block_until_ready(function(*workload.arguments)))
+    first_seconds = time.perf_counter() - start
 
-    ours = jax.tree.leaves(function(*workload.arguments))
     for peer in workload.peers:
         for mine, theirs in zip(ours, jax.tree.leaves(peer.run()), strict=False):
             error = peer.distance(np.abs(mine - theirs)) / np.max(np.abs(mine))
@@ -62,9 +73,14 @@ def measure(workload: Workload) -> Measurement:
                 raise AssertionError(f"{workload.name}: {peer.name} differs by {error:.1e}")
 
     sides = [lambda: function(*workload.arguments), *(peer.run for peer in workload.peers)]
-    rounds = [[_median_seconds(side) for side in sides] for _ in range(_ROUNDS)]
-    seconds = [statistics.median(column) for column in zip(*rounds, strict=True)]
-    return Measurement(seconds[0], seconds[1:], compile_seconds, peak)
+    rounds, deadline = [], time.perf_counter() + _SECONDS_PER_WORKLOAD
+    while len(rounds) < _FEWEST_ROUNDS or (
+        len(rounds) < _ROUNDS and time.perf_counter() < deadline
+    ):
+        rounds.append([_median_seconds(side) for side in sides])
+    seconds, *theirs = (statistics.median(column) for column in zip(*rounds, strict=True))
+    theirs = [part / peer.share for part, peer in zip(theirs, workload.peers, strict=True)]
+    return Measurement(seconds, theirs, max(first_seconds - seconds, 0), peak)
 
 
 def _median_seconds(run: Callable[[], Any]) -> float:

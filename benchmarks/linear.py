@@ -40,31 +40,35 @@ def _model(transition, transition_root, observation, observation_root):
     )
 
 
-def likelihood():
-    model = _model(*_random_parameters(4, 2))
-    y = ssm.simulate(model, jax.random.key(0), 1000).data.y
+def likelihood(scale=1, states=4, series=2, target=6):
+    model = _model(*_random_parameters(states, series))
+    y = ssm.simulate(model, jax.random.key(0), 1000 * scale).data.y
     peer = KalmanFilter(
-        2,
-        4,
+        series,
+        states,
         transition=np.array(model.transition),
         state_cov=np.array(model.transition_cov),
-        selection=np.eye(4),
+        selection=np.eye(states),
         design=np.array(model.observation),
         obs_cov=np.array(model.observation_cov),
     )
     peer.bind(np.array(y))
     peer.initialize_known(np.array(model.initial.mean), np.array(model.initial.cov))
     return Workload(
-        "Log-likelihood, 4 states, 2 series, T = 1,000",
+        f"Log-likelihood, {states} states, {series} series, T = 1,000",
         ssm.log_likelihood,
         (model, y),
-        [Peer("statsmodels", peer.loglike, target=6)],
+        [Peer("statsmodels", peer.loglike, target)],
     )
 
 
-def gradient():
+def large_likelihood(scale=1):
+    return likelihood(scale, 32, 8, target=2)
+
+
+def gradient(scale=1):
     parameters = _random_parameters(4, 2)
-    y = ssm.simulate(_model(*parameters), jax.random.key(0), 1000).data.y
+    y = ssm.simulate(_model(*parameters), jax.random.key(0), 1000 * scale).data.y
 
     def ours(parameters, y):
         return ssm.log_likelihood(_model(*parameters), y)
@@ -98,10 +102,27 @@ def gradient():
     )
 
 
-def regression_fit():
+def structural_gradient(scale=1):
+    model = ssm.Structural(trend=True, seasonal=12, level_var=0.1)
+    y = ssm.simulate(model, jax.random.key(0), 1000 * scale).data.y
+    peer = UnobservedComponents(np.ravel(y), "lltrend", seasonal=12, use_exact_diffuse=True)
+    values = np.array(jax.tree.leaves(model))
+    return Workload(
+        "Trend and monthly seasonal (13 states), T = 1,000, value and gradient",
+        jax.value_and_grad(ssm.log_likelihood),
+        (model, y),
+        [Peer("statsmodels", lambda: (peer.loglike(values), *peer.score(values)), target=6)],
+    )
+
+
+def regression_fit(scale=1):
     rng = np.random.default_rng(0)
-    inputs = rng.normal(size=(500, 50))
-    y = inputs @ rng.normal(size=50) + np.cumsum(rng.normal(size=500)) + 2 * rng.normal(size=500)
+    inputs = rng.normal(size=(500 * scale, 50))
+    y = (
+        inputs @ rng.normal(size=50)
+        + np.cumsum(rng.normal(size=len(inputs)))
+        + 2 * rng.normal(size=len(inputs))
+    )
 
     def ours(data):
         fit = ssm.fit(ssm.Regression(ssm.LocalLevel()), data)
@@ -119,4 +140,27 @@ def regression_fit():
         ours,
         (ssm.Series(y, inputs=inputs),),
         [Peer("statsmodels", with_statsmodels, target=20, tolerance=1e-3)],
+    )
+
+
+def many_fits(scale=1):
+    count, sample = 1000 * scale, 20
+    design = ssm.Panel(np.zeros((count, 500)))
+    y = np.array(ssm.simulate(ssm.LocalLevel(0.5, 1.0), jax.random.key(0), design).data.y[..., 0])
+
+    def ours(y):
+        fits = ssm.fit_batch(ssm.LocalLevel(), y)
+        return np.asarray(fits.estimates)[:sample], np.asarray(fits.stderr.noise_var)[:sample]
+
+    def with_statsmodels():
+        peers = [
+            UnobservedComponents(row, "local level", use_exact_diffuse=True) for row in y[:sample]
+        ]
+        fits = [peer.fit(disp=False) for peer in peers]
+        # Its default standard errors are of another kind than ours, so they are only timed.
+        return np.array([np.r_[fit.params[::-1], fit.bse][:2] for fit in fits])
+
+    peer = Peer("statsmodels", with_statsmodels, 100, tolerance=1e-3, share=sample / count)
+    return Workload(
+        "1,000 local-level fits with standard errors, T = 500", ours, (y,), [peer], jit=False
     )

@@ -28,11 +28,17 @@ def consumption() -> None:
     print(ssm.fit(ssm.Regression(ssm.LocalLevel()), data).summary())
 
 
+def a_small_study() -> None:
+    """Can a century of data be trusted? Simulate the fitted Nile model, and fit it 1,000 times."""
+    model = ssm.LocalLevel(level_var=1469.2, noise_var=15098.5)
+    print(ssm.study(model, jax.random.key(0), 100, replicates=1000).summary())
+
+
 def main() -> None:
     """Run each stop of the tour."""
     jax.config.update("jax_enable_x64", True)
     print(f"jaxssm {ssm.__version__}. Each new kind of fit first compiles for a few seconds.")
-    for number, stop in enumerate((the_nile, consumption), 1):
+    for number, stop in enumerate((the_nile, consumption, a_small_study), 1):
         print(f"\n{number}. {stop.__doc__}\n", flush=True)
         stop()
 

@@ -20,6 +20,7 @@ MAY_IMPORT = {
     "_diffusion": {"_core"},
     "_report": {"_core"},
     "_estimation": {"_core", "_report"},
+    "_batch": {"_core", "_estimation", "_report"},
     "datasets": {"_core"},
 }
 

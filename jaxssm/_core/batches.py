@@ -8,8 +8,9 @@ import numpy as np
 
 from .arrays import Values, as_float_array, is_traced
 from .data import AbstractData, shapes_only
-from .labels import Labels, attach
-from .series import Series, as_data
+from .labels import Labels, attach, index_of
+from .series import Panel, Series, as_data, holds_dates
+from .timeline import time_series
 
 
 def as_batch(batch: AbstractData | Sequence[AbstractData] | Values) -> AbstractData:
@@ -29,11 +30,11 @@ def as_batch(batch: AbstractData | Sequence[AbstractData] | Values) -> AbstractD
             raise ValueError(
                 f"`batch` must have shape (members, T) or (members, T, q), but has shape {y.shape}."
             )
-        if hasattr(batch, "index") and batch.index.dtype.kind in "Mm":
+        if holds_dates(index_of(batch)):
             raise ValueError(
                 "`batch` has dates in its rows, but members belong there: use batch.T."
             )
-        return jax.vmap(Series)(y)
+        return attach(jax.vmap(Series)(y), Labels(units=index_of(batch)))
 
 
 def _stack(members: Sequence[AbstractData]) -> AbstractData:
@@ -66,3 +67,17 @@ def first_member(batch: AbstractData) -> AbstractData:
     """One member, with the names of the columns."""
     member = jax.tree.map(lambda x: x[0] if is_traced(x) else np.asarray(x)[0], batch)
     return attach(member, batch.labels)
+
+
+def pooled(batch: AbstractData) -> Panel:
+    """All units of all members as one panel, with bad values as gaps, for choosing sizes."""
+    batch = time_series(batch)
+    y = np.asarray(batch.y)
+    times = np.arange(batch.steps) * (1.0 if batch.dt is None else np.asarray(batch.dt)[:, None])
+    times = times if batch.times is None else np.asarray(batch.times)
+    times = times[:, None] if times.ndim == 2 and y.ndim == 4 else times
+    times = np.broadcast_to(times, y.shape[:-1]).reshape(-1, batch.steps)
+    valid = np.isfinite(times).all(axis=1) & (np.diff(times) > 0).all(axis=1)
+    return Panel(
+        np.where(np.isinf(y), np.nan, y).reshape(-1, *y.shape[-2:])[valid], times=times[valid]
+    )

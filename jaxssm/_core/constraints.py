@@ -31,6 +31,10 @@ Value = Float[Array, "..."]
 class Real:
     """Any finite values. The other constraints override what differs for them."""
 
+    def bounds(self) -> tuple[float, float]:
+        """The range of one entry."""
+        return -np.inf, np.inf
+
     def for_shape(self, shape: tuple[int, ...]) -> "Real":
         """The constraint as it applies to an array of this shape."""
         return self
@@ -75,6 +79,9 @@ class Positive(Real):
 
     closed: bool = False
 
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
     def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
         yield from super().requirements(value)
         value, _ = readable(value)
@@ -100,6 +107,9 @@ class Interval(Real):
     low: float
     high: float
 
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
+
     def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
         value, _ = readable(value)
         yield f"between {self.low:g} and {self.high:g}", (value >= self.low) & (value <= self.high)
@@ -119,6 +129,9 @@ def _angle(fraction: Value) -> Value:
 @dataclasses.dataclass(frozen=True)
 class Simplex(Real):
     """Probabilities that sum to one along the last axis. The chart breaks a stick."""
+
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def for_shape(self, shape: tuple[int, ...]) -> Real:
         if not shape:

@@ -7,8 +7,9 @@ import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .arrays import Values, as_float_array, describe, readable
 from .labels import AbstractLabelled, Labels, attach
@@ -45,6 +46,10 @@ class AbstractData(AbstractLabelled):
     def as_batch(self) -> "AbstractData":
         """These data, if they have a leading batch axis."""
         raise TypeError(f"A {type(self).__name__} cannot be a `batch`.")
+
+    def resampled(self, key: PRNGKeyArray) -> "AbstractData":
+        """As many units again, drawn with replacement."""
+        raise TypeError(f"A {type(self).__name__} has no units to resample.")
 
     @classmethod
     def padded(cls, members: Sequence[Any]) -> Sequence[Any]:
@@ -91,6 +96,12 @@ class AbstractTimeSeries(AbstractData):
                 "more leading axis, as `jax.vmap` makes."
             )
         return self
+
+    def resampled(self, key: PRNGKeyArray) -> AbstractData:
+        if self.y.ndim == 2 and self.times is not None:
+            raise ValueError("Rows with `times` cannot be resampled. Pass the times as `inputs`.")
+        chosen = jax.random.randint(key, self.y.shape[:1], 0, len(self.y))
+        return jax.tree.map(lambda x: x[chosen] if x.ndim > 1 else x, self)
 
     def faults(self) -> Iterator[Fault]:
         """Raise for a wrong shape, then yield what could be wrong with the values."""

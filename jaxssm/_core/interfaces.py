@@ -17,7 +17,7 @@ from .fields import Declaration, parameter_faults
 from .parameters import AxisNames, Layout
 from .results import Simulation, States
 from .status import Status, StatusCode, status_if
-from .timeline import Origin, is_panel, overall
+from .timeline import Origin, is_panel, overall, time_series
 from .validity import Fault, raise_first
 
 
@@ -31,12 +31,14 @@ class Evaluation(NamedTuple):
             AIC and BIC count them.
         terms: its parts, one for each independent unit or for each step of one series, if it
             is such a sum.
+        conditioned: how many observations it conditions on, which BIC does not count.
     """
 
     log_likelihood: Scalar
     status: Status
     implicit_parameters: Int[Array, ""] | int = 0
     terms: Float[Array, " n"] | None = None
+    conditioned: Int[Array, ""] | int = 0
 
 
 def total_of(terms: Float[Array, "*units T"], statuses: Status, data: AbstractData) -> Evaluation:
@@ -69,9 +71,11 @@ class AbstractModel(eqx.Module):
 
     Attributes:
         prefers_em: whether `fit` uses `EM()` by default, and to start other optimisers.
+        independent_rows: whether the rows of a `Series` are independent units.
     """
 
     prefers_em: ClassVar[bool] = False
+    independent_rows: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         raise_first(parameter_faults(self))
@@ -91,6 +95,10 @@ class AbstractModel(eqx.Module):
     def sized_for(self, data: AbstractData) -> Self:
         """The model with any parameters that take their shape from the data filled in."""
         return self
+
+    def replicate_offset(self, data: AbstractData) -> Array | None:
+        """What to add to a simulated `y`, so that unknown constants take their fitted values."""
+        return None
 
     def guess(self, data: AbstractData) -> Self | None:
         """Rough estimates from the data, which `fit` starts from if they beat this model."""
@@ -175,13 +183,22 @@ class AbstractMethod(eqx.Module):
 
     def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
         """The law of the observations at the last `steps` of `data`, which are gaps."""
-        raise self._cannot("forecast")
+        if type(self).predictions is AbstractMethod.predictions:
+            raise self._cannot("forecast")
+        return self.predictions(model, data)._from_step(time_series(data).steps - steps)
 
     def sample(
         self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int
     ) -> tuple[Float[Array, "draws *units T d"], Evaluation]:
         """Joint draws of the states, given all the data."""
         raise self._cannot("sample states")
+
+    def predictions(self, model: AbstractModel, data: AbstractData) -> States:
+        """The Gaussian law of every observation, given those before it."""
+        raise TypeError(
+            f"Residuals need Gaussian predictions, which {type(self).__name__} does not make. Use "
+            "a linear model, or method=Extended() or Unscented()."
+        )
 
     def _cannot(self, action: str) -> TypeError:
         return TypeError(f"{type(self).__name__} cannot {action}. {self.alternative}")
@@ -194,6 +211,10 @@ class AbstractMethod(eqx.Module):
         """A second starting point for maximising this likelihood."""
         return model.guess(data)
 
+    def chooses_sizes(self) -> bool:
+        """Whether some sizes were left out, for `sized_for` to choose."""
+        return False
+
     def pilot(self, model: AbstractModel, data: AbstractData) -> Self:
         """The method for a first fit, from a `model` that may be far from the data."""
         return self.sized_for(model, data)
@@ -201,6 +222,10 @@ class AbstractMethod(eqx.Module):
     def refined(self, used: Self, fitted: AbstractModel, data: AbstractData) -> Self | None:
         """Better sizes than those `used` to find `fitted`, unless they were good enough."""
         return None
+
+    def maximises_likelihood(self) -> bool:
+        """Whether `fit` maximises the likelihood itself, with no parameter integrated out."""
+        return True
 
     def with_q(self) -> Self:
         """The nearest method whose likelihood has a Q function."""

@@ -68,10 +68,23 @@ class Layout:
     def names(self, axis_names: AxisNames | None = None) -> tuple[str, ...]:
         """The name of each coordinate."""
         return tuple(
-            _entry_name(block.path, np.unravel_index(i, block.shape), axis_names or {})
+            entry_name(block.path, np.unravel_index(i, block.shape), axis_names or {})
             for block in self.blocks
             for i in block.index
         )
+
+    def held(self, model: PyTree) -> tuple[str, ...]:
+        """The names that `fixed=` would need to give this layout again."""
+        blocks, names = {block.path: block for block in self.blocks}, []
+        for leaf in float_leaves(model):
+            if leaf.path in blocks:
+                names += [
+                    entry_name(leaf.path, tuple(i), {})
+                    for i in np.argwhere(~blocks[leaf.path].free)
+                ]
+            elif leaf.estimated:
+                names.append(leaf.path)
+        return tuple(names)
 
     def only(self, paths: Iterable[str]) -> "Layout":
         """The layout of the fields at `paths` alone."""
@@ -172,7 +185,7 @@ def layout_of(model: PyTree, fixed: Fixed = (), axis_names: AxisNames | None = N
     return Layout(tuple(block for block in blocks if len(block.index) > 0))
 
 
-def _entry_name(path: str, index: tuple[Any, ...], axis_names: AxisNames) -> str:
+def entry_name(path: str, index: tuple[Any, ...], axis_names: AxisNames) -> str:
     if not index:
         return path
     axes = axis_names.get(path, [None] * len(index))
@@ -191,7 +204,7 @@ def _held_by_name(leaves: list[Leaf], names: Iterable[Any], axis_names: AxisName
                 mask[...] = found = True
             elif name.startswith(f"{leaf.path}["):
                 for index in np.ndindex(mask.shape):
-                    spellings = [_entry_name(leaf.path, index, axes) for axes in ({}, axis_names)]
+                    spellings = [entry_name(leaf.path, index, axes) for axes in ({}, axis_names)]
                     known += spellings
                     if name in spellings or name.replace(", ", ",") in spellings:
                         mask[index] = found = True

@@ -46,7 +46,8 @@ def with_small_loops(flags: str) -> str:
     )
 
 
-def _on_cpu() -> bool:
+def on_cpu() -> bool:
+    """Whether computations run on a CPU by default."""
     return jax.default_backend() == "cpu"
 
 
@@ -55,7 +56,7 @@ def sweep(function: Callable[[Any], PyTree], items: PyTree) -> PyTree:
 
     A CPU runs many small compiled loops faster than one batched loop, and in less memory.
     """
-    return lax.map(function, items) if _on_cpu() else jax.vmap(function)(items)
+    return lax.map(function, items) if on_cpu() else jax.vmap(function)(items)
 
 
 def in_one_kernel(test: Callable[[Any], Bool[Array, ""]], tree: PyTree) -> Bool[Array, ""]:
@@ -78,7 +79,7 @@ def in_one_kernel(test: Callable[[Any], Bool[Array, ""]], tree: PyTree) -> Bool[
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Keep a LAPACK call unbatched under `vmap`: batched ones can deadlock on jaxlib 0.10."""
-    return sequential_vmap(function) if _on_cpu() else function
+    return sequential_vmap(function) if on_cpu() else function
 
 
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
@@ -98,7 +99,7 @@ def _anywhere_in_batch(size: int, batched: Any, flags: Array) -> tuple[Array, bo
     return anywhere(flags), False
 
 
-def check_memory(numbers: float, like: Array, request: str, advice: str) -> None:
+def check_memory(numbers: float, like: Any, request: str, advice: str) -> None:
     """Refuse at once a computation that must hold this many numbers, if they cannot fit."""
     needed = numbers * like.dtype.itemsize
     if needed > 2**28 and needed > (limit := _memory_limit()):
@@ -116,3 +117,8 @@ def _memory_limit() -> float:
     with contextlib.suppress(OSError, ValueError):
         limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return limit
+
+
+def core_count() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -80,7 +80,7 @@ def _first_unit(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: values[0] for name, values in columns.items()}
 
 
-def _holds_dates(index: Any) -> bool:
+def holds_dates(index: Any) -> bool:
     return index is not None and (index.dtype.kind in "Mm" or hasattr(index, "to_timestamp"))
 
 
@@ -98,7 +98,7 @@ def _common_index(arguments: Mapping[str, Values]) -> Any:
                     "may not match. Align them, or pass plain arrays."
                 )
             index = other if index is None else index
-    if _holds_dates(index) and not (index.is_monotonic_increasing and index.is_unique):
+    if holds_dates(index) and not (index.is_monotonic_increasing and index.is_unique):
         raise ValueError("The dates in the index of `y` repeat or go back. Sort the rows by date.")
     return index
 
@@ -133,7 +133,7 @@ class Panel(AbstractTimeSeries):
             given = stacked | ({"times": times} if shared_times else {})
             dt = _common_dt(units) if dt is None else dt
         else:
-            if _holds_dates(index_of(y)):
+            if holds_dates(index_of(y)):
                 raise ValueError("`y` has dates in its rows, but a Panel has units there: use y.T.")
             names = {k: names_of(v) for k, v in given.items() if isinstance(v, Mapping)}
             labels = Labels(getattr(y, "columns", None), index_of(y), **names)

@@ -58,6 +58,7 @@ class StatusCode(enum.IntEnum):
     UNVISITED_STATE = 28
     NOISY_INFORMATION = 29
     NO_MODE = 30
+    SINGULAR_SCAN = 31
 
 
 _MESSAGES = {
@@ -149,6 +150,10 @@ _MESSAGES = {
     StatusCode.NO_MODE: (
         "The iteration did not reach a maximum{place}, so the estimate and its variance there are "
         'unreliable. Raise `max_steps`, or use iteration="newton".'
+    ),
+    StatusCode.SINGULAR_SCAN: (
+        "ParallelKalman needs H Q Hᵀ + R to be nonsingular, and it is not{place}: an observation "
+        "would be certain if the state before it were known. Use Kalman() or SquareRootKalman()."
     ),
     StatusCode.NO_OBSERVATIONS: "The data hold no observations, so there is nothing to fit.",
     StatusCode.MAX_STEPS: (

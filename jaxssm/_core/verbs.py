@@ -227,23 +227,31 @@ def simulate(
     >>> draw.states.shape, draw.data.y.shape
     ((100, 1), (100, 1))
     """
-    model = checked_model(model)
-    check_key(key)
-    labels = Labels()
-    if isinstance(design, numbers.Real) or getattr(design, "shape", None) == ():
-        design = check_count("design", design)
-    else:
-        design = checked_data(model, design)
-        labels = design.labels
-    simulation = _simulate(model, key, design)
+    model, design = checked_design(model, key, design)
+    labels = Labels() if isinstance(design, int) else design.labels
+    simulation = compiled_simulation(model, key, design)
     report(simulation.status, model, labels)
     if not is_traced(simulation):
         attach(simulation.data, labels)
     return simulation
 
 
+def checked_design(
+    model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData | Values
+) -> tuple[AbstractModel, int | AbstractData]:
+    """The model and the design of a simulation, checked with its key."""
+    model = checked_model(model)
+    check_key(key)
+    if isinstance(design, numbers.Real) or getattr(design, "shape", None) == ():
+        return model, check_count("design", design)
+    return model, checked_data(model, design)
+
+
 @eqx.filter_jit
-def _simulate(model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+def compiled_simulation(
+    model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData
+) -> Simulation:
+    """`simulate`, for arguments that have been checked."""
     model, design = cast((model, design), common_dtype((model, design)))
     arguments = argument_status(model, None if isinstance(design, int) else design)
     draw = model.draw(key, design)

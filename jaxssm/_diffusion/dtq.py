@@ -88,13 +88,10 @@ class DTQ(AbstractMethod):
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         process, lattice, spans = self._problem(model, data)
-        found = densities(process, lattice, spans, self._substeps)
-        logs = found.logs
-        if self.extrapolate:
-            found = densities(process, lattice, spans, 2 * self._substeps)
-            logs = 2 * found.logs - logs
+        found = densities(process, lattice, spans, sorted({self._substeps, self._finest_substeps}))
+        logs = 2 * found.logs[-1] - found.logs[0]
         logs += process.coordinate.log_slope(process.coordinate.value(spans.end))
-        flaws = find_flaws(process, lattice, spans, found.mass, self._finest_substeps)
+        flaws = find_flaws(process, lattice, spans, found.mass[-1], self._finest_substeps)
         terms = jnp.where(flaws.broken, -jnp.inf, jnp.where(spans.counts, logs, 0))
         terms, flaws = jax.tree.map(
             lambda x: x.reshape(time_series(data).y.shape[:-1]), (terms, flaws)
@@ -183,6 +180,9 @@ class DTQ(AbstractMethod):
             _finest=finest,
             _stragglers=stragglers,
         )
+
+    def chooses_sizes(self) -> bool:
+        return self.grid is None and not self._is_euler
 
     def pilot(self, model: AbstractModel, data: AbstractData) -> Self:
         chooses = self.grid is None and not is_traced((model, data))

@@ -26,22 +26,25 @@ class ExpectedSteps(AbstractExpectation):
     constant: Scalar
 
     def q(self, model: AbstractSDE) -> Scalar:
-        moved, problem = self.process._replace(model=model), (self.spans, self.substeps)
-        if self.lattice is None:
-            return densities(moved, None, *problem).logs.sum() + self.constant
-        lattice, zeros = self.lattice, jnp.zeros_like(self.spans.gap)
+        moved, lattice, spans = self.process._replace(model=model), self.lattice, self.spans
+        if lattice is None:
+            return densities(moved, None, spans, [1]).logs.sum() + self.constant
+        zeros = jnp.zeros_like(spans.gap)[None]
 
         def rest(tilt: Scalar) -> Scalar:
-            process = self.process._replace(tilt=(tilt, model))
-            return completed(
-                Densities(zeros, zeros, self.done), process, lattice, *problem
-            ).logs.sum()
+            found, process = (
+                Densities(zeros, zeros, self.done[None]),
+                self.process._replace(tilt=(tilt, model)),
+            )
+            return completed(found, process, lattice, spans, [self.substeps]).logs.sum()
 
-        total = jax.jvp(rest, (zeros[0],), (zeros[0] + 1,))[1] + self.constant
-        pairs = zip(
-            *map(jax.tree.leaves, (self.counts, shared(moved, lattice, *problem))), strict=True
+        total = jax.jvp(rest, (zeros[0, 0],), (zeros[0, 0] + 1,))[1] + self.constant
+        products = jax.tree.map(
+            lambda count, logs: jnp.sum(count * logs),
+            self.counts,
+            shared(moved, lattice, spans, self.substeps),
         )
-        return total + sum(jnp.sum(count * logs) for count, logs in pairs)
+        return total + sum(jax.tree.leaves(products))
 
 
 def expected_steps(

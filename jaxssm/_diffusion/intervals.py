@@ -5,8 +5,8 @@ F + 1 = `substeps`. Intervals of a common length share one matrix power. The res
 one by one, and those whose density underflows take them again in logarithms.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -100,13 +100,20 @@ def by_power(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array
         return _finish(jnp.exp(factors.first) @ power, factors.last, nodes)
 
 
-def _by_steps(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array, Array]:
+def _repeat(step: Callable[[Array], Array], first: Array, substeps: Array, most: int) -> Array:
+    """Apply K `substeps - 2` times, in a loop that serves any number up to `most`."""
+
+    def turn(x: Array, count: Array) -> tuple[Array, None]:
+        return jnp.where(count < substeps, step(x), x), None
+
+    return lax.scan(jax.checkpoint(turn, prevent_cse=False), first, jnp.arange(2, most))[0]
+
+
+def _by_steps(factors: Tables, nodes: Array, *counts: Any) -> tuple[Array, Array, Array]:
     kernel = jnp.exp(factors.kernel)
-
-    def step(mass: Array, _: None) -> tuple[Array, None]:
-        return jnp.matmul(mass, kernel, precision="highest"), None
-
-    arrived, _ = lax.scan(step, jnp.exp(factors.first), length=substeps - 2)
+    arrived = _repeat(
+        lambda x: jnp.matmul(x, kernel, precision="highest"), jnp.exp(factors.first), *counts
+    )
     return _finish(arrived, factors.last, nodes)
 
 
@@ -117,11 +124,10 @@ def log_advance(logs: Float[Array, " nodes"], kernel: Float[Array, "nodes nodes"
     return peak + jnp.log(row_sums(jnp.exp(joint - peak[:, None])))
 
 
-def _in_logs(factors: Tables, nodes: Array, substeps: int) -> tuple[Array, Array, Array]:
-    step = jax.checkpoint(lambda logs, _: (log_advance(logs, factors.kernel), None))
-    arrived = lax.scan(step, factors.first[0], length=substeps - 2)[0][None]
-    mass = jnp.exp(lax.stop_gradient(arrived)).sum(axis=-1)
-    return jax.nn.logsumexp(arrived + factors.last, axis=-1), mass, jnp.ones(1, bool)
+def _in_logs(factors: Tables, nodes: Array, *counts: Any) -> tuple[Array, Array, Array]:
+    arrived = _repeat(lambda logs: log_advance(logs, factors.kernel), factors.first[0], *counts)
+    mass = jnp.exp(lax.stop_gradient(arrived)).sum()
+    return log_advance(arrived, factors.last.T), mass[None], jnp.ones(1, bool)
 
 
 def shared(process: Process, lattice: Lattice, spans: Intervals, substeps: int) -> list[Tables]:
@@ -145,36 +151,47 @@ def from_shared(
 
 
 def completed(
-    found: Densities, process: Process, lattice: Lattice, spans: Intervals, substeps: int
+    found: Densities, process: Process, lattice: Lattice, spans: Intervals, levels: Sequence[int]
 ) -> Densities:
-    """`found` with every interval that is not done, in memory that does not grow with their number."""
+    """`found`, with a row for each number of substeps in `levels`, and every interval done.
+
+    Intervals are taken one at a time, so the memory does not grow with their number.
+    """
 
     def one_by_one(found: Densities, solve: Callable[..., tuple[Array, ...]]) -> Densities:
-        @jax.checkpoint
-        def one(item: tuple[Densities, Array, Array, Array]) -> Densities:
-            old, start, end, gap = item
+        def one(item: tuple[Densities, Array, Array, Array, Array]) -> Densities:
+            old, start, end, gap, substeps = item
 
             def work() -> Densities:
                 nodes = lattice.window(start, end, gap)
                 factors = tables(process, nodes, start[None], end[None], gap / substeps)
-                return select(
-                    old.done, old, Densities(*(x[0] for x in solve(factors, nodes, substeps)))
-                )
+                new = solve(factors, nodes, substeps, max(levels))
+                return select(old.done, old, Densities(*(x[0] for x in new)))
 
             return lax.cond(anywhere(~old.done), work, lambda: old)
 
-        items = (found, spans.start, spans.end, spans.gap)
-        return lax.cond(anywhere(~found.done), lambda: lax.map(one, items), lambda: found)
+        rows = (spans.start[None], spans.end[None], spans.gap[None])
+        items = (found, *jnp.broadcast_arrays(*rows, jnp.array(levels, spans.gap.dtype)[:, None]))
+        flat = jax.tree.map(jnp.ravel, items)
+        result = lax.cond(
+            anywhere(~found.done), lambda: lax.map(jax.checkpoint(one), flat), lambda: flat[0]
+        )
+        return jax.tree.map(lambda x: x.reshape(len(levels), -1), result)
 
     return one_by_one(one_by_one(found, _by_steps) if lattice.stragglers else found, _in_logs)
 
 
 def densities(
-    process: Process, lattice: Lattice | None, spans: Intervals, substeps: int
+    process: Process, lattice: Lattice | None, spans: Intervals, levels: Sequence[int]
 ) -> Densities:
-    """Every interval, in the chain's coordinate. One substep is Euler's likelihood."""
-    if lattice is None or substeps == 1:
-        logs = process.log_step(spans.start, spans.gap, spans.end)
-        return Densities(jnp.where(spans.counts, logs, 0), jnp.ones_like(logs), spans.counts)
-    found = from_shared(shared(process, lattice, spans, substeps), lattice, spans, substeps)
-    return completed(found, process, lattice, spans, substeps)
+    """Every interval in the chain's coordinate, with a row for each number of substeps."""
+
+    def at_once(substeps: int) -> Densities:
+        if lattice is not None and substeps > 1:
+            return from_shared(shared(process, lattice, spans, substeps), lattice, spans, substeps)
+        # One substep is Euler's likelihood.
+        logs = jnp.where(spans.counts, process.log_step(spans.start, spans.gap, spans.end), 0)
+        return Densities(logs, jnp.ones_like(logs), jnp.ones_like(spans.counts))
+
+    found = jax.tree.map(lambda *rows: jnp.stack(rows), *map(at_once, levels))
+    return found if lattice is None else completed(found, process, lattice, spans, levels)

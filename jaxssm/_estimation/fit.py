@@ -263,9 +263,10 @@ def fit_once(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
         status=status,
         iterations=progress.steps,
         method=method,
-        observation_count=count,
+        observation_count=count - final.conditioned,
         parameter_count=jnp.int32(layout.size) + final.implicit_parameters,
         trace=progress.trace,
         covariance=covariance,
         _plain_names=layout.names(),
+        _fixed=layout.held(model),
     )

@@ -1,6 +1,6 @@
 """The result of a fit."""
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +11,10 @@ from .._core.interfaces import AbstractMethod, AbstractModel
 from .._core.labels import AbstractLabelled
 from .._core.linalg import diagonal
 from .._core.results import normal_quantile
-from .._core.status import Status
-from .._report.summary import Summary, summarise_fit
+from .._core.status import Status, StatusCode
+from .._core.tables import frame
+from .._report.summary import summarise_fit
+from .._report.text import Summary
 from .run import Trace
 
 Model = TypeVar("Model", bound=AbstractModel)
@@ -56,6 +58,7 @@ class Fit(AbstractLabelled, Generic[Model]):
     trace: Trace | None
     covariance: str = eqx.field(static=True)
     _plain_names: tuple[str, ...] = eqx.field(static=True)
+    _fixed: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -92,6 +95,34 @@ class Fit(AbstractLabelled, Generic[Model]):
                 "batch with `jax.tree.map(lambda x: x[i], fits)`."
             )
         return summarise_fit(self, level)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas table with a row for each parameter; for a batch, a row for each member.
+
+        Its columns are `estimate`, `stderr`, `lower` and `upper`. For a batch, each of those has
+        a column for each parameter, and `log_likelihood`, `converged` and `status` follow.
+        """
+        limits, errors = self.conf_int(level), jnp.sqrt(diagonal(self.cov))
+        columns = {
+            "estimate": self.estimates,
+            "stderr": errors,
+            "lower": limits[..., 0],
+            "upper": limits[..., 1],
+        }
+        if self.estimates.ndim == 1:
+            return frame(columns, self.names)
+        table = {
+            (kind, name): x[:, i]
+            for kind, x in columns.items()
+            for i, name in enumerate(self.names)
+        }
+        codes = [StatusCode(code).name for code in self.status.code.tolist()]
+        facts = {
+            "log_likelihood": self.log_likelihood,
+            "converged": self.converged,
+            "status": codes,
+        }
+        return frame(table | {(name, ""): x for name, x in facts.items()}, self.labels.units)
 
     def __repr__(self) -> str:
         return (

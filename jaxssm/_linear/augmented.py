@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from .._core.calling import impossible_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
-from .._core.laws import Blocks, Diffuse, Gaussian
+from .._core.laws import LOG_2PI, Blocks, Diffuse, Gaussian
 from .._core.linalg import diagonal, matmul, matvec, outer, reciprocal_or_zero, rounding, vecmat
 from .._core.parameters import Layout, layout_of
 from .._core.platform import eigh
@@ -22,7 +22,7 @@ from .._core.timeline import Origin
 from .belief import Belief, given_belief, join
 from .diffuse import compact
 from .filtering import Record, run_filter
-from .kalman import Kalman, filter_problem, smooth_problem
+from .kalman import Kalman
 from .regression import COEFFICIENTS, Regression
 from .system import System, outgoing
 from .units import Problem, Unit, pose
@@ -83,33 +83,37 @@ class AugmentedState(AbstractMethod):
         # Bayes' rule: p(Y | β, θ) = p(Y | θ) p(β | Y, θ) / p(β).
         after, before = _density(posterior.belief, point), _density(posterior.prior, point)
         correction = problem.each_unit(lambda unit: problem.model.profile_correction(unit.y))
-        conditional = (
-            posterior.log_marginal
-            + after.log_likelihood()
-            - before.log_likelihood()
-            + jnp.sum(correction)
-        )
         # The plain filter knows the same number without the cancellation, which measures it.
         plain = Kalman().evaluate(layout.assign(problem.model, point), data)
+        log_marginal = (
+            posterior.log_marginal + jnp.asarray(plain.conditioned, point.dtype) * LOG_2PI / 2
+        )
+        conditional = (
+            log_marginal
+            + after.tally.log_likelihood()
+            - before.tally.log_likelihood()
+            + jnp.sum(correction)
+        )
         slack = 1e-3 + rounding(conditional) * jnp.abs(plain.log_likelihood)
         agrees = jnp.abs(conditional - plain.log_likelihood) <= slack
         status = first_failure(plain.status, status_if(~agrees, StatusCode.LOST_PRECISION))
-        value = conditional if self.exact else posterior.log_marginal
+        value = conditional if self.exact else log_marginal
         value = jnp.where(jnp.isfinite(value), value, -jnp.inf)
         return Evaluation(
             impossible_unless(problem.status, value),
             status,
             plain.implicit_parameters,
             plain.terms if self.exact else None,
+            plain.conditioned,
         )
 
     def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
         if origin is not None:
             raise self._cannot("continue a filter")
-        return self._states(filter_problem, model, data)
+        return self._states(Kalman().filtered, model, data)
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> States:
-        return self._states(smooth_problem, model, data)
+        return self._states(Kalman().smoothed, model, data)
 
     def concentrated(self, model: AbstractModel) -> tuple[str, ...]:
         return COEFFICIENTS
@@ -146,6 +150,9 @@ class AugmentedState(AbstractMethod):
         step, aliased = _solve(information, score - prior_score, diagonal(precision))
         return Concentration(centre + step, aliased, information)
 
+    def maximises_likelihood(self) -> bool:
+        return self.exact
+
     def title(self) -> str:
         return "AugmentedState" if self.exact else "AugmentedState(exact=False)"
 
@@ -162,7 +169,7 @@ class AugmentedState(AbstractMethod):
         def one_unit(belief: Belief, unit: Unit) -> tuple[Belief, Scalar]:
             last, record = run_filter(_augment(problem, unit), join(problem.start, belief), unit.y)
             spread = compact(last.spread[d:]) if belief.spread.size > 0 else belief.spread
-            return Belief(last.mean[d:], last.cov[d:, d:], spread), record.log_likelihood()
+            return Belief(last.mean[d:], last.cov[d:, d:], spread), record.tally.log_likelihood()
 
         if problem.is_panel:
             belief, log_marginal = lax.scan(one_unit, prior, problem.units)

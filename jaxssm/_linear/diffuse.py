@@ -23,6 +23,7 @@ from .._core.linalg import (
     short_scan,
     sqrt_or_zero,
 )
+from .._core.platform import anywhere
 
 
 class Resolution(NamedTuple):
@@ -83,7 +84,7 @@ def diffuse_step(
         rotation = jnp.tile(jnp.eye(k, dtype=dtype), (q, 1, 1))
         return Resolution(exposure, variance, gain, rotation), spread, spread
 
-    return idle() if spread.size == 0 else lax.cond(jnp.any(spread != 0), work, idle)
+    return idle() if spread.size == 0 else lax.cond(anywhere(spread != 0), work, idle)
 
 
 def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:

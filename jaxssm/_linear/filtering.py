@@ -5,6 +5,7 @@ arithmetic, which XLA compiles with its loop into one kernel, and gaps, singular
 states are all questions about a single number, the entry's variance.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -53,6 +54,33 @@ class Update(NamedTuple):
     log_likelihood: Float[Array, "*q"]
 
 
+class Tally(NamedTuple):
+    """The log-likelihood of each step, any doubts about it, and the diffuse directions it resolved."""
+
+    terms: Float[Array, " T"]
+    overflowed: Bool[Array, " T"]
+    imprecise: Bool[Array, " T"]
+    exact_fit: Bool[Array, " T"]
+    resolved: Int[Array, " T"]
+    singular_scan: Bool[Array, " T"] | None = None
+
+    def log_likelihood(self) -> Scalar:
+        """The diffuse log-likelihood, which keeps every -log(2π)/2."""
+        total = self.terms.sum()
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+    def status(self) -> Status:
+        """The first reason, if any, to distrust the pass."""
+        refused = False if self.singular_scan is None else self.singular_scan
+        return first_failure(
+            status_if(refused, StatusCode.SINGULAR_SCAN),
+            status_if(self.overflowed, StatusCode.OVERFLOW),
+            status_if(~jnp.isfinite(self.terms), StatusCode.IMPOSSIBLE),
+            status_if(self.imprecise, StatusCode.LOST_PRECISION),
+            status_if(self.exact_fit, StatusCode.EXACT_FIT),
+        )
+
+
 class Record(NamedTuple):
     """All that the filter found at each step. Compilation discards what a caller leaves unused."""
 
@@ -61,18 +89,7 @@ class Record(NamedTuple):
     loadings: Float[Array, "T q d"]
     resolutions: Resolution
     updates: Update
-    step_log_likelihood: Float[Array, " T"]
-    imprecise: Bool[Array, " T"]
-    exact_fit: Bool[Array, " T"]
-
-    def log_likelihood(self) -> Scalar:
-        """The diffuse log-likelihood, which keeps every -log(2π)/2."""
-        total = self.step_log_likelihood.sum()
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
-
-    def resolved(self) -> Int[Array, ""]:
-        """How many diffuse directions the data pinned down."""
-        return jnp.sum(self.resolutions.variance > 0, dtype=jnp.int32)
+    tally: Tally
 
     def weights(self) -> Float[Array, "T q"]:
         """What makes each innovation standard normal; zero for those that are not random."""
@@ -82,24 +99,28 @@ class Record(NamedTuple):
         """The standardised innovations, whose squares sum to the likelihood's exponent."""
         return self.updates.innovation * self.weights()
 
-    def status(self) -> Status:
-        """The first reason, if any, to distrust the pass."""
-        finite = jnp.isfinite(self.updates.variance + self.updates.innovation**2).all(axis=-1)
-        return first_failure(
-            status_if(~finite, StatusCode.OVERFLOW),
-            status_if(~jnp.isfinite(self.step_log_likelihood), StatusCode.IMPOSSIBLE),
-            status_if(self.imprecise, StatusCode.LOST_PRECISION),
-            status_if(self.exact_fit, StatusCode.EXACT_FIT),
-        )
+
+class Carry(NamedTuple):
+    """The prediction for a step, with the largest variances and observations met so far."""
+
+    belief: Belief
+    peak: Float[Array, " d"]
+    magnitude: Float[Array, " q"]
+
+    @classmethod
+    def first(cls, start: Belief, y: Float[Array, "T q"]) -> "Carry":
+        """Before any step."""
+        return cls(start, jnp.zeros_like(start.mean), jnp.zeros_like(y[0]))
 
 
-def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Belief, Record]:
-    """Filter `y` from `start`. Returns the prediction for one step past the end, and the record."""
+FilterStep = Callable[[Carry, System, Float[Array, " q"]], tuple[Carry, Record]]
+
+
+def filter_step(system: System) -> FilterStep:
+    """The function that takes in one row of observations, and predicts the next state."""
     decorrelate = decorrelator(system)
 
-    def step(
-        carry: tuple[Belief, Array, Array], now: System, y: Float[Array, " q"]
-    ) -> tuple[tuple[Belief, Array, Array], Record]:
+    def step(carry: Carry, now: System, y: Float[Array, " q"]) -> tuple[Carry, Record]:
         predicted, peak, magnitude = carry
         magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
         entries = decorrelate(now, y, magnitude)
@@ -107,26 +128,26 @@ def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[B
             predicted.spread, entries.loading, now.transition
         )
         (mean, cov), updates = short_scan(observe, predicted[:2], (entries, resolutions))
-        following = Belief(
-            matvec(now.transition, mean) + now.transition_offset,
-            symmetrize(sandwich(now.transition, cov)) + now.transition_cov,
-            next_spread,
-        )
+        following = Belief(*predict(now, mean, cov), next_spread)
         peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
-        record = Record(
-            predicted,
-            Belief(mean, cov, spread),
-            entries.loading,
-            resolutions,
-            updates,
-            updates.log_likelihood.sum(),
-            *_doubts(entries, updates, peak),
+        record = record_of(
+            predicted, Belief(mean, cov, spread), entries, resolutions, updates, peak
         )
-        return (following, peak, magnitude), record
+        return Carry(following, peak, magnitude), record
 
-    carry = (start, jnp.zeros_like(start.mean), jnp.zeros_like(y[0]))
-    (last, *_), record = scan_in_time(step, carry, system, y)
-    return last, record
+    return step
+
+
+def predict(now: System, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """The finite moments of the next state."""
+    spread = symmetrize(sandwich(now.transition, cov))
+    return matvec(now.transition, mean) + now.transition_offset, spread + now.transition_cov
+
+
+def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Belief, Record]:
+    """Filter `y` from `start`. Returns the prediction for one step past the end, and the record."""
+    last, record = scan_in_time(filter_step(system), Carry.first(start, y), system, y)
+    return last.belief, record
 
 
 def observe(
@@ -159,25 +180,42 @@ def observe(
         resolves | cancels, joseph, lambda short: short, cov - outer(covariance, gain)
     )
 
-    log_likelihood = log_density(
-        jnp.where(resolves, 0, innovation),
-        jnp.where(random, variance, diffuse.variance),
-        accumulated_rounding(cov) * entry.magnitude,
-    )
+    log_likelihood = entry_density(entry, diffuse, innovation, variance, random)
     update = Update(innovation, variance, precision, covariance, gain, log_likelihood)
     return (mean + gain * innovation, updated), update
 
 
-def _doubts(
-    entries: Entries, updates: Update, peak: Float[Array, " d"]
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether rounding threatens the variances of this step, and whether it swamps the errors.
+def entry_density(
+    entry: Entries, diffuse: Resolution, innovation: Scalar, variance: Scalar, random: Array
+) -> Scalar:
+    """An entry's term in the diffuse log-likelihood."""
+    return log_density(
+        jnp.where(diffuse.variance > 0, 0, innovation),
+        jnp.where(random, variance, diffuse.variance),
+        accumulated_rounding(variance) * entry.magnitude,
+    )
+
+
+def record_of(
+    predicted: Belief,
+    filtered: Belief,
+    entries: Entries,
+    resolutions: Resolution,
+    updates: Update,
+    peak: Float[Array, " d"],
+) -> Record:
+    """One step's record, with whether rounding threatens its variances or swamps its errors.
 
     `peak` is the largest variance that each state has had. With several states, its rounding
     error stays in the covariance after the data have shrunk it.
     """
     eps = jnp.finfo(peak.dtype).eps
     inherited = eps * matvec(entries.loading**2, peak) * updates.precision
-    imprecise = (len(peak) > 1) & jnp.any(inherited > 1e-2)
-    exact_fit = jnp.any((8 * eps * entries.magnitude) ** 2 * updates.precision > 1)
-    return imprecise, exact_fit
+    tally = Tally(
+        updates.log_likelihood.sum(),
+        ~jnp.isfinite(updates.variance + updates.innovation**2).all(),
+        (len(peak) > 1) & jnp.any(inherited > 1e-2),
+        jnp.any((8 * eps * entries.magnitude) ** 2 * updates.precision > 1),
+        jnp.sum(resolutions.variance > 0, dtype=jnp.int32),
+    )
+    return Record(predicted, filtered, entries.loading, resolutions, updates, tally)

@@ -1,72 +1,90 @@
-"""The default method for linear Gaussian models."""
+"""The exact methods for linear Gaussian models. They differ only in their two recursions."""
 
+import abc
+from collections import OrderedDict
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._core.calling import impossible_unless, nan_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
-from .._core.laws import as_matrix
+from .._core.laws import LOG_2PI, as_matrix
 from .._core.linalg import matmul, matvec, sandwich, symmetrize
 from .._core.parameters import Layout
 from .._core.platform import check_memory
 from .._core.results import States
-from .._core.status import Status, StatusCode, first_failure, status_if
+from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin, check_start
+from . import steady
 from .belief import Belief
 from .diffuse import exact_product, with_infinities
 from .expectation import LinearExpectation, expectation_from
-from .filtering import Record, run_filter
+from .factored import run_factored_filter
+from .filtering import Record, Tally, run_filter
 from .least_squares import least_squares
+from .parallel import run_parallel_filter, run_parallel_smoother
 from .regression import COEFFICIENTS, Regression
-from .smoothing import run_smoother
+from .smoothing import Smoothed, run_smoother
 from .states import FilteredStates, SmoothedStates
-from .system import System, scan_in_time
+from .system import System, map_in_time
 from .units import Problem, Unit, blank_unknown, pose
 
+SystemFor = Callable[[Unit], System]
 
-class Kalman(AbstractMethod):
-    """The exact Kalman filter and smoother.
 
-    In `fit` it concentrates regression coefficients out: it filters the columns of the inputs
-    beside `y`, and solves for the coefficients by QR.
+class AbstractKalman(AbstractMethod):
+    """Every verb, from a forward and a backward recursion."""
 
-    >>> states = ssm.smooth(ssm.LocalLevel(), [1.0, 2.0, 3.0], method=ssm.Kalman())
-    >>> states.lag_cov.shape
-    (2, 1, 1)
-    """
+    @abc.abstractmethod
+    def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
+        """Filter one series."""
+
+    def backward(self, system: System, record: Record) -> Smoothed:
+        """Smooth one series."""
+        return run_smoother(system, record)
+
+    def tally(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
+        """What the likelihood needs of `forward`."""
+        return self.forward(system, start, y).tally
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         problem = pose(model, data)
-        return _run(problem, problem.system_for, lambda _, __, record: ((), record.status()))[0]
+        tallies = problem.each_unit(
+            lambda unit: self.tally(problem.system_for(unit), problem.start, unit.y)
+        )
+        return _total(problem, tallies)
 
     def filter(
         self, model: AbstractModel, data: AbstractData, origin: Origin | None
     ) -> FilteredStates:
         problem = pose(model, data, resumed=origin is not None)
-        return filter_problem(problem._replace(resumed=origin and origin.state), problem.system_for)
+        if origin is not None and not problem.model.is_resumable():
+            raise TypeError(
+                "Fixed effects are estimated from all the data, so filter them at once."
+            )
+        return self.filtered(problem._replace(resumed=origin and origin.state), problem.system_for)
 
-    def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
+    def smooth(self, model: AbstractModel, data: AbstractData) -> SmoothedStates:
         problem = pose(model, data)
+        return self.smoothed(problem, problem.system_for)
 
-        def finish(unit: Unit, system: System, record: Record) -> tuple[tuple, Status]:
-            def observe(_: None, now: System, belief: Belief) -> tuple[None, tuple[Array, ...]]:
-                mean = matvec(now.observation, belief.mean) + now.observation_offset
-                cov = sandwich(now.observation, belief.cov) + as_matrix(
-                    now.observation_cov, len(mean)
-                )
-                return None, (mean, symmetrize(cov), exact_product(now.observation, belief.spread))
+    def predictions(self, model: AbstractModel, data: AbstractData) -> States:
+        def observe(now: System, belief: Belief) -> tuple[Array, Array, Array]:
+            mean = matvec(now.observation, belief.mean) + now.observation_offset
+            cov = sandwich(now.observation, belief.cov) + as_matrix(now.observation_cov, len(mean))
+            return mean, symmetrize(cov), exact_product(now.observation, belief.spread)
 
-            future = system._replace(**{name: x[-steps:] for name, x in system.varying().items()})
-            beliefs = jax.tree.map(lambda x: x[-steps:], record.predicted)
-            _, (mean, cov, spread) = scan_in_time(observe, None, future, beliefs)
-            unknown = blank_unknown(jnp.zeros_like(unit.y), unit)[-steps:]
-            return (mean + unknown, with_infinities(cov, spread, spread)), record.status()
+        def finish(unit: Unit, system: System, record: Record) -> tuple[Array, Array]:
+            mean, cov, spread = map_in_time(observe, system, record.predicted)
+            return blank_unknown(mean, unit), with_infinities(cov, spread, spread)
 
-        total, (mean, cov) = _run(problem, problem.system_for, finish)
+        problem = pose(model, data)
+        total, (mean, cov) = self._run(problem, problem.system_for, finish)
         return States(mean, cov, total.log_likelihood, total.status)
 
     def sample(
@@ -84,13 +102,8 @@ class Kalman(AbstractMethod):
         )
         paths = states.mean[None] + jax.vmap(error)(jax.random.split(key, draws))
         # A state that the data leave diffuse has no law to draw from.
-        return jnp.where(jnp.isfinite(states.std)[None], paths, jnp.nan), Evaluation(
-            states.log_likelihood, states.status
-        )
-
-    def smooth(self, model: AbstractModel, data: AbstractData) -> SmoothedStates:
-        problem = pose(model, data)
-        return smooth_problem(problem, problem.system_for)
+        paths = jnp.where(jnp.isfinite(states.std)[None], paths, jnp.nan)
+        return paths, Evaluation(states.log_likelihood, states.status)
 
     def expect(self, model: AbstractModel, data: AbstractData) -> LinearExpectation:
         return expectation_from(self.smooth(model, data), pose(model, data))
@@ -106,7 +119,7 @@ class Kalman(AbstractMethod):
         def one_unit(unit: Unit) -> tuple[Array, Array, Array]:
             def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], Record]:
                 trial = problem._replace(model=layout.assign(problem.model, coefficients))
-                _, record = run_filter(trial.system_for(unit), problem.start, unit.y)
+                record = self.forward(trial.system_for(unit), problem.start, unit.y)
                 effects = trial.model.effects(unit.inputs, unit.state_inputs)
                 return (record.residuals(), effects), record
 
@@ -122,6 +135,93 @@ class Kalman(AbstractMethod):
         values, absorbed = least_squares(columns, target.ravel(), gross)
         return Concentration(values, absorbed, matmul(columns.T, columns))
 
+    def filtered(self, problem: Problem, system_for: SystemFor) -> FilteredStates:
+        """The filtered states of every unit."""
+
+        def finish(unit: Unit, system: System, record: Record) -> tuple:
+            moments = ()
+            for mean, cov, spread in (record.filtered, record.predicted):
+                moments += (
+                    blank_unknown(mean, unit),
+                    with_infinities(symmetrize(cov), spread, spread),
+                )
+            last = jax.tree.map(lambda x: x[-1], record.filtered)
+            return *moments, last._replace(mean=moments[0][-1])
+
+        total, (mean, cov, before, before_cov, last) = self._run(problem, system_for, finish)
+        return FilteredStates(
+            mean, cov, total.log_likelihood, total.status, before, before_cov, _origin=last
+        )
+
+    def smoothed(self, problem: Problem, system_for: SystemFor) -> SmoothedStates:
+        """The smoothed states of every unit."""
+
+        def finish(unit: Unit, system: System, record: Record) -> tuple:
+            mean, cov, lag_cov, imprecise = self.backward(system, record)
+            return (
+                blank_unknown(mean, unit),
+                cov,
+                lag_cov,
+                status_if(imprecise, StatusCode.LOST_PRECISION),
+            )
+
+        total, (mean, cov, lag_cov, doubts) = self._run(problem, system_for, finish)
+        overall = (total.log_likelihood, first_failure(total.status, problem.overall(doubts)))
+        components = OrderedDict()
+        for name, states in problem.model.component_states().items():
+            rows = np.array(states)
+            variance = cov[..., rows[:, None], rows].sum(axis=(-2, -1), keepdims=True)
+            components[name] = States(
+                mean[..., rows].sum(axis=-1, keepdims=True), variance, *overall
+            )
+        return SmoothedStates(mean, cov, *overall, lag_cov, components)
+
+    def _run(
+        self, problem: Problem, system_for: SystemFor, finish: Callable[[Unit, System, Record], Any]
+    ) -> tuple[Evaluation, Any]:
+        """Filter every unit, and return what `finish` makes of each record."""
+        y, states = problem.data.y, len(problem.start.mean)
+        request = f"The law of {states} states at {y[..., 0].size:,} steps"
+        check_memory(3 * y[..., 0].size * states**2, y, request, "Filter in parts, with `start=`.")
+
+        def one_unit(unit: Unit) -> tuple[Tally, Any]:
+            if unit.start is not None:
+                check_start(unit.start, problem.start)
+            system = system_for(unit)
+            record = self.forward(
+                system, problem.start if unit.start is None else unit.start, unit.y
+            )
+            return record.tally, finish(unit, system, record)
+
+        tallies, results = problem.each_unit(one_unit)
+        total = _total(problem, tallies)
+        valid = first_failure(
+            problem.status,
+            status_if(total.status == StatusCode.SINGULAR_SCAN, StatusCode.SINGULAR_SCAN),
+        )
+        return total, nan_unless(valid, results)
+
+
+def _total(problem: Problem, tallies: Tally) -> Evaluation:
+    def one_unit(unit: Unit, tally: Tally) -> Evaluation:
+        resolved = tally.resolved.sum(dtype=jnp.int32)
+        count = resolved if problem.model.conditions_on_start() else jnp.int32(0)
+        correction = problem.model.profile_correction(unit.y)
+        correction += count.astype(unit.y.dtype) * LOG_2PI / 2
+        terms = tally.terms.at[0].add(correction)
+        return Evaluation(
+            tally.log_likelihood() + correction, tally.status(), resolved - count, terms, count
+        )
+
+    units = problem.each_unit(one_unit, tallies)
+    return Evaluation(
+        impossible_unless(problem.status, units.log_likelihood.sum()),
+        problem.overall(units.status),
+        jnp.sum(units.implicit_parameters, dtype=jnp.int32),
+        units.log_likelihood if problem.is_panel else units.terms,
+        jnp.sum(units.conditioned, dtype=jnp.int32),
+    )
+
 
 def _gross_effects(
     system: System, on_y: Float[Array, "T q k"] | None, on_state: Float[Array, "T d k"] | None
@@ -134,55 +234,49 @@ def _gross_effects(
     return sum(parts[1:], parts[0])
 
 
-def _run(
-    problem: Problem,
-    system_for: Callable[[Unit], System],
-    finish: Callable[[Unit, System, Record], tuple[tuple, Status]],
-) -> tuple[Evaluation, tuple]:
-    """Filter every unit, and let `finish` make arrays and a status of each record."""
+class Kalman(AbstractKalman):
+    """The exact Kalman filter and smoother: the default for linear models, and fastest on a CPU.
 
-    def one_unit(unit: Unit) -> tuple[Evaluation, tuple]:
-        system = system_for(unit)
-        if unit.start is not None:
-            check_start(unit.start, problem.start)
-        _, record = run_filter(system, problem.start if unit.start is None else unit.start, unit.y)
-        arrays, status = finish(unit, system, record)
-        correction = problem.model.profile_correction(unit.y)
-        terms = record.step_log_likelihood.at[0].add(correction)
-        total = record.log_likelihood() + correction
-        return Evaluation(total, status, record.resolved(), terms), arrays
+    In `fit` it concentrates regression coefficients out: it filters the columns of the inputs
+    beside `y`, and solves for the coefficients by QR.
 
-    units, arrays = problem.each_unit(one_unit)
-    total = Evaluation(
-        impossible_unless(problem.status, units.log_likelihood.sum()),
-        problem.overall(units.status),
-        jnp.sum(units.implicit_parameters, dtype=jnp.int32),
-        units.log_likelihood if problem.is_panel else units.terms,
-    )
-    return total, nan_unless(problem.status, arrays)
+    >>> states = ssm.smooth(ssm.LocalLevel(), [1.0, 2.0, 3.0], method=ssm.Kalman())
+    >>> states.lag_cov.shape
+    (2, 1, 1)
+    """
+
+    def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
+        return run_filter(system, start, y)[1]
+
+    def tally(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
+        return steady.tally(system, start, y)
 
 
-def filter_problem(problem: Problem, system_for: Callable[[Unit], System]) -> FilteredStates:
-    """The filtered states of every unit."""
+class SquareRootKalman(AbstractKalman):
+    """`Kalman` on a factor of the covariance, for float32 and for variances of very unlike sizes.
 
-    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple, Status]:
-        moments = ()
-        for mean, cov, spread in (record.filtered, record.predicted):
-            moments += (blank_unknown(mean, unit), with_infinities(symmetrize(cov), spread, spread))
-        last = jax.tree.map(lambda x: x[-1], record.filtered)
-        return (*moments, last._replace(mean=moments[0][-1])), record.status()
+    The smoother is that of `Kalman`, and its status says if it loses the digits of a variance.
 
-    total, (mean, cov, *predicted, last) = _run(problem, system_for, finish)
-    return FilteredStates(mean, cov, *total[:2], *predicted, _origin=last)
+    >>> print(f"{ssm.log_likelihood(ssm.LocalLevel(), [1, 2, 3], method=ssm.SquareRootKalman()):.4f}")
+    -4.2965
+    """
+
+    def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
+        return run_factored_filter(system, start, y)
 
 
-def smooth_problem(problem: Problem, system_for: Callable[[Unit], System]) -> SmoothedStates:
-    """The smoothed states of every unit."""
+class ParallelKalman(AbstractKalman):
+    """`Kalman` as an associative scan, for long series on an accelerator.
 
-    def finish(unit: Unit, system: System, record: Record) -> tuple[tuple, Status]:
-        mean, cov, lag_cov, imprecise = run_smoother(system, record)
-        status = first_failure(record.status(), status_if(imprecise, StatusCode.LOST_PRECISION))
-        return (blank_unknown(mean, unit), cov, lag_cov), status
+    It does more arithmetic, in a number of rounds that is logarithmic in T. It needs H Q Hᵀ + R to
+    be nonsingular; if it is not, the log-likelihood is -inf and the status says so.
 
-    total, (mean, cov, lag_cov) = _run(problem, system_for, finish)
-    return SmoothedStates(mean, cov, total.log_likelihood, total.status, lag_cov)
+    >>> ssm.smooth(ssm.LocalLevel(), [1, 2, 3], method=ssm.ParallelKalman()).mean.round(6).tolist()
+    [[1.5], [2.0], [2.5]]
+    """
+
+    def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
+        return run_parallel_filter(system, start, y)
+
+    def backward(self, system: System, record: Record) -> Smoothed:
+        return run_parallel_smoother(system, record)

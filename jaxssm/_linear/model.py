@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,6 +63,23 @@ class AbstractLinearGaussian(AbstractStateSpace):
     def profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
         """What one unit's likelihood gains if its diffuse states are maximised over instead."""
         return jnp.zeros((), y.dtype)
+
+    def conditions_on_start(self) -> bool:
+        """Whether the observations that fix the diffuse states are left out of the likelihood."""
+        return False
+
+    def is_resumable(self) -> bool:
+        """Whether the likelihood of later data can be added to that of earlier data."""
+        return True
+
+    def component_states(self) -> dict[str, Sequence[int]]:
+        """Named components for the result of `smooth`, each the sum of some states."""
+        return {}
+
+    def replicate_offset(self, data: AbstractData) -> Array | None:
+        from .simulation import diffuse_effect
+
+        return diffuse_effect(self, data)
 
     def initial_law(self) -> Gaussian:
         from .laws import initial_law

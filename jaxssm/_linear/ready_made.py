@@ -102,6 +102,9 @@ class FixedEffects(AbstractLinearGaussian):
     def system(self) -> LinearGaussian:
         return _level(0.0, self.noise_var, _DIFFUSE)
 
+    def is_resumable(self) -> bool:
+        return False
+
     def profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
         """-log(Ω)/2, where Ω is the variance of the unit's estimated effect (Qian, eq. 7)."""
         count = jnp.sum(~jnp.isnan(y), dtype=y.dtype)

@@ -1,8 +1,9 @@
 """Regression effects on top of any linear Gaussian model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
@@ -95,6 +96,22 @@ class Regression(AbstractLinearGaussian):
 
     def profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
         return self.base.profile_correction(y)
+
+    def conditions_on_start(self) -> bool:
+        return self.base.conditions_on_start()
+
+    def is_resumable(self) -> bool:
+        return self.base.is_resumable()
+
+    def component_states(self) -> dict[str, Sequence[int]]:
+        return self.base.component_states()
+
+    def state_names(self) -> tuple[str, ...] | None:
+        return self.base.state_names()
+
+    def guess(self, data: AbstractData) -> Self | None:
+        base = self.base.guess(data)
+        return None if base is None else eqx.tree_at(lambda model: model.base, self, base)
 
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:
         return self.base.data_faults(data)

@@ -61,3 +61,20 @@ def _step(
     y = matvec(now.observation, state) + now.observation_offset + matvec(now.observation_cov, noise)
     mean = matvec(now.transition, state) + now.transition_offset
     return mean + matvec(now.transition_cov, shock), (state, y)
+
+
+def diffuse_effect(model: AbstractLinearGaussian, data: AbstractData) -> Array | None:
+    """How the observations move if the diffuse states start at their smoothed values, not zero."""
+    problem = pose(model, data)
+    if problem.start.spread.size == 0:
+        return None
+    diffuse = (problem.start.spread != 0).any(axis=1)
+    first = model.default_method().smooth(model, data).mean[..., 0, :]
+
+    def one_unit(unit: Unit, state: Float[Array, " d"]) -> Float[Array, "T q"]:
+        def step(state: Array, now: System, _: Array) -> tuple[Array, Array]:
+            return matvec(now.transition, state), matvec(now.observation, state)
+
+        return scan_in_time(step, jnp.where(diffuse, state, 0), problem.system, unit.y)[1]
+
+    return problem.each_unit(one_unit, first)

@@ -42,7 +42,7 @@ class Smoothed(NamedTuple):
     imprecise: Bool[Array, " T"]
 
 
-class _Hindsight(NamedTuple):
+class Hindsight(NamedTuple):
     """What later data say about the state: r and N, and the diffuse directions they never reach."""
 
     score: Float[Array, " d+k"]
@@ -52,43 +52,57 @@ class _Hindsight(NamedTuple):
 
 def run_smoother(system: System, record: Record) -> Smoothed:
     """Smooth a series from the record of its filter."""
-    d, k = record.filtered.spread.shape[1:]
-    dtype = record.filtered.mean.dtype
-    eye = jnp.eye(k, dtype=dtype)
 
-    def step(
-        later: _Hindsight, now: System, item: tuple[Belief, tuple]
-    ) -> tuple[_Hindsight, tuple]:
-        filtered, entries = item
-        transition = block_diag(now.transition, eye)
-        reach = jnp.hstack([filtered.cov, filtered.spread])
-        pull = matmul(reach, transition.T)
-        mean = filtered.mean + matvec(pull, later.score)
-        cov = symmetrize(filtered.cov - sandwich(pull, later.information))
+    def step(later: Hindsight, now: System, item: Record) -> tuple[Hindsight, tuple]:
+        return step_back(later, now, item), moments(later, now, item.filtered)
 
-        joint = matmul(now.transition, reach)
-        next_cov = matmul(joint[:, :d], now.transition.T) + now.transition_cov
-        next_reach = jnp.hstack([next_cov, joint[:, d:]])
-        lag_cov = joint[:, :d] - matmul(next_reach, matmul(later.information, pull.T))
+    return collect(*scan_in_time(step, no_hindsight(record), system, record, reverse=True)[1])
 
-        # The subtraction in `cov` cancels when the filtered variance is huge but finite.
-        gross = diagonal(sandwich(jnp.abs(pull), jnp.abs(later.information)))
-        size = jnp.maximum(jnp.abs(diagonal(cov)), diagonal(now.transition_cov))
-        imprecise = jnp.any(jnp.finfo(dtype).eps * gross > 1e-3 * size)
-        spread = exact_product(filtered.spread, later.unresolved)
 
-        here = later._replace(
-            score=vecmat(later.score, transition),
-            information=sandwich(transition.T, later.information),
-        )
-        earlier, _ = short_scan(_recall, here, jax.tree.map(lambda x: x[::-1], entries))
-        return earlier, (mean, cov, lag_cov, spread, imprecise)
+def no_hindsight(record: Record) -> Hindsight:
+    """What is known after the last step."""
+    (d, k), dtype = record.filtered.spread.shape[1:], record.filtered.mean.dtype
+    zeros = jnp.zeros((d + k, d + k), dtype)
+    return Hindsight(zeros[0], zeros, jnp.eye(k, dtype=dtype))
 
-    nothing = _Hindsight(jnp.zeros(d + k, dtype), jnp.zeros((d + k, d + k), dtype), eye)
-    items = (record.filtered, (record.loadings, record.updates, record.resolutions))
-    _, (mean, cov, lag_cov, spread, imprecise) = scan_in_time(
-        step, nothing, system, items, reverse=True
+
+def _extended(now: System, later: Hindsight) -> Float[Array, "d+k d+k"]:
+    return block_diag(now.transition, jnp.eye(len(later.unresolved), dtype=later.score.dtype))
+
+
+def step_back(later: Hindsight, now: System, record: Record) -> Hindsight:
+    """Move over the transition out of a step, and then over its entries."""
+    transition = _extended(now, later)
+    here = later._replace(
+        score=vecmat(later.score, transition),
+        information=sandwich(transition.T, later.information),
     )
+    entries = (record.loadings, record.updates, record.resolutions)
+    return short_scan(_recall, here, jax.tree.map(lambda x: x[::-1], entries))[0]
+
+
+def moments(later: Hindsight, now: System, filtered: Belief) -> tuple[Array, ...]:
+    """One step's share of `Smoothed`, with the diffuse directions that are left."""
+    d = len(filtered.mean)
+    reach = jnp.hstack([filtered.cov, filtered.spread])
+    pull = matmul(reach, _extended(now, later).T)
+    mean = filtered.mean + matvec(pull, later.score)
+    cov = symmetrize(filtered.cov - sandwich(pull, later.information))
+
+    joint = matmul(now.transition, reach)
+    next_cov = matmul(joint[:, :d], now.transition.T) + now.transition_cov
+    next_reach = jnp.hstack([next_cov, joint[:, d:]])
+    lag_cov = joint[:, :d] - matmul(next_reach, matmul(later.information, pull.T))
+
+    # The subtraction in `cov` cancels when the filtered variance is huge but finite.
+    gross = diagonal(sandwich(jnp.abs(pull), jnp.abs(later.information)))
+    size = jnp.maximum(jnp.abs(diagonal(cov)), diagonal(now.transition_cov))
+    imprecise = jnp.any(jnp.finfo(cov.dtype).eps * gross > 1e-3 * size)
+    return mean, cov, lag_cov, exact_product(filtered.spread, later.unresolved), imprecise
+
+
+def collect(mean: Array, cov: Array, lag_cov: Array, spread: Array, imprecise: Array) -> Smoothed:
+    """The `moments` of all steps, with infinite variances where a state is still diffuse."""
     return Smoothed(
         mean,
         with_infinities(cov, spread, spread),
@@ -98,8 +112,8 @@ def run_smoother(system: System, record: Record) -> Smoothed:
 
 
 def _recall(
-    later: _Hindsight, entry: tuple[Float[Array, " d"], Update, Resolution]
-) -> tuple[_Hindsight, None]:
+    later: Hindsight, entry: tuple[Float[Array, " d"], Update, Resolution]
+) -> tuple[Hindsight, None]:
     """Move r and N back over one entry: r ← w v + Lᵀr and N ← W + LᵀN L."""
     loading, update, diffuse = entry
     inverse = reciprocal_or_zero(diffuse.variance, diffuse.variance > 0)
@@ -115,7 +129,7 @@ def _recall(
 
     weight = finite * update.precision + infinite
     own = outer(weight, finite) + outer(finite - update.variance * infinite, infinite)
-    earlier = _Hindsight(
+    earlier = Hindsight(
         weight * update.innovation + vecmat(later.score, propagator),
         own + sandwich(propagator.T, later.information),
         exact_product(diffuse.rotation, later.unresolved),

@@ -1,7 +1,13 @@
 """What the Kalman filter and smoother return."""
 
+import copy
+import dataclasses
+from collections import OrderedDict
+
+import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._core.labels import attach
 from .._core.results import States
 
 
@@ -22,6 +28,14 @@ class SmoothedStates(States):
 
     Attributes:
         lag_cov: `lag_cov[t]` is Cov(x[t + 1], x[t]); shape (T - 1, d, d).
+        components: the `States` of each named part of a `Structural` model.
     """
 
     lag_cov: Float[Array, "*units T-1 d d"]
+    _components: dict[str, States] = eqx.field(default_factory=OrderedDict)
+
+    @property
+    def components(self) -> dict[str, States]:
+        """Each named component, on the index of the data."""
+        labels = dataclasses.replace(self.labels, states=None)
+        return {name: attach(copy.copy(part), labels) for name, part in self._components.items()}

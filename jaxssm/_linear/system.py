@@ -32,6 +32,10 @@ class System(NamedTuple):
         """The system at the first step."""
         return self._replace(**{name: x[0] for name, x in self.varying().items()})
 
+    def over(self, rows: slice) -> "System":
+        """The system at some of the steps."""
+        return self._replace(**{name: x[rows] for name, x in self.varying().items()})
+
     def leaving(self) -> "System":
         """This form, from one whose transitions are indexed by the step that they enter."""
         moves = {name: x for name, x in self.varying().items() if name.startswith("transition")}
@@ -84,3 +88,10 @@ def scan_in_time(
 
     lean_body = jax.checkpoint(body, prevent_cse=False)
     return lax.scan(lean_body, carry, (system.varying(), items), reverse=reverse)
+
+
+def map_in_time(function: Callable[[System, Any], Any], system: System, items: PyTree) -> Any:
+    """`function(now, item)` at every step at once."""
+    return jax.vmap(lambda slices, item: function(system._replace(**slices), item))(
+        system.varying(), items
+    )

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -56,6 +56,8 @@ class AbstractMixture(AbstractModel):
     >>> ssm.smooth(Poissons([0.5, 0.5], [1.0, 6.0]), [0, 9, 2]).classes.tolist()
     [0, 1, 0]
     """
+
+    independent_rows: ClassVar[bool] = True
 
     @abc.abstractmethod
     def complete_log_density(self, unit: Any) -> Float[Array, " classes"]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.arrays import Values, as_float_array, describe, is_traced, readable
 from .._core.calling import check_count
@@ -144,6 +144,10 @@ class JumpPaths(AbstractData):
         if self.statistics.ndim != 4:
             raise ValueError("`batch` is one set of JumpPaths. Give a list of them.")
         return self
+
+    def resampled(self, key: PRNGKeyArray) -> AbstractData:
+        size = self.statistics.shape[-1]
+        return jax.tree.map(lambda x: x[..., jax.random.randint(key, (size,), 0, size)], self)
 
     @classmethod
     def padded(cls, members: Sequence["JumpPaths"]) -> Sequence["JumpPaths"]:

@@ -163,6 +163,9 @@ class GammaMixture(AbstractMethod):
             32 + 4 * model.shape if is_traced((model, data)) else _suitable(model, data)
         )
 
+    def chooses_sizes(self) -> bool:
+        return self.components is None
+
     def pilot(self, model: AbstractModel, data: AbstractData) -> Self:
         if self.components is not None or is_traced((model, data)):
             return self.sized_for(model, data)

@@ -95,9 +95,9 @@ class _AbstractGaussianFilter(AbstractMethod):
         total, (mean, cov) = self._run(model, data, backwards)
         return States(mean, cov, total.log_likelihood, total.status)
 
-    def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
+    def predictions(self, model: AbstractModel, data: AbstractData) -> States:
         total, image = self._run(model, data, lambda track, record: record.observations)
-        return States(image.mean, image.cov, *total[:2])._from_step(image.mean.shape[-2] - steps)
+        return States(image.mean, image.cov, total.log_likelihood, total.status)
 
     def _through(self, law_at: Callable[..., Law], now: Track, mean: Array, cov: Array) -> _Image:
         return self.image(lambda x: _moments(law_at(x, now.steps), mean.dtype), mean, cov)

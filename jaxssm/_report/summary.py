@@ -2,12 +2,12 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._core.status import StatusCode, explain
+from .text import Summary, number, summary
 
 if TYPE_CHECKING:
     from .._estimation.result import Fit
@@ -21,23 +21,11 @@ COVARIANCES = {
 }
 
 
-class Summary(str):
-    """Text that shows as itself at a prompt, without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
 def summarise_fit(fit: "Fit", level: float) -> Summary:
     """Facts about the fit, a row for each parameter, and notes on anything amiss."""
-    rows = _aligned(_parameter_rows(fit, level))
-    facts = _aligned(_fact_rows(fit), left_columns=(0, 1, 2))
-    width = max(map(len, rows + facts))
-    lines = ["Maximum likelihood fit", "=" * width, *facts, "=" * width, rows[0], "-" * width]
-    lines += [*rows[1:], "=" * width]
-    for note in fit_notes(fit):
-        lines += textwrap.wrap(note, width)
-    return Summary("\n".join(lines))
+    return summary(
+        "Maximum likelihood fit", _fact_rows(fit), _parameter_rows(fit, level), fit_notes(fit)
+    )
 
 
 def fit_notes(fit: "Fit") -> list[str]:
@@ -83,26 +71,11 @@ def _parameter_rows(fit: "Fit", level: float) -> list[list[str]]:
         if np.isfinite(errors[i]) and errors[i] > 0:
             z = estimate / errors[i]
             p_value = math.erfc(abs(z) / math.sqrt(2))
-            cells = [_number(errors[i]), f"{z:.2f}", f"{p_value:.3f}", *map(_number, intervals[i])]
+            cells = [number(errors[i]), f"{z:.2f}", f"{p_value:.3f}", *map(number, intervals[i])]
         else:
             why = (
                 "boundary" if fit.at_boundary[i] else "unidentified" if fit.unidentified[i] else "-"
             )
             cells = [why, "-", "-", "-", "-"]
-        rows.append([name, _number(estimate), *cells])
+        rows.append([name, number(estimate), *cells])
     return rows
-
-
-def _number(value: float) -> str:
-    return f"{value:#.6g}".removesuffix(".") if value != 0 else "0"
-
-
-def _aligned(rows: Sequence[Sequence[str]], left_columns: Sequence[int] = (0,)) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.ljust(width) if i in left_columns else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    ]

@@ -45,7 +45,7 @@ def test_import_starts_no_backend_and_can_leave_the_flags_alone():
 
 
 def test_linear_verbs_and_gradients_lower_for_accelerators_in_float32(monkeypatch):
-    monkeypatch.setattr("jaxssm._core.platform._on_cpu", lambda: False)
+    monkeypatch.setattr("jaxssm._core.platform.on_cpu", lambda: False)
     monkeypatch.setattr("jaxssm._estimation.fit._warned_of_float32", True)
 
     def everything(model, data, key):

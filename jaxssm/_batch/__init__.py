@@ -1,0 +1,1 @@
+"""Many fits at once: batches, simulation studies and the bootstrap."""

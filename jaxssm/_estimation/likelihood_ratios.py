@@ -1,0 +1,156 @@
+"""Tests and intervals from differences of log-likelihoods."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+
+from .._core.arrays import Values, as_float_array
+from .._core.calling import checked_data, compiled_evaluation
+from .._core.constraints import Simplex
+from .._core.data import AbstractData
+from .._core.parameters import layout_of
+from .._core.results import normal_quantile
+from .._core.status import FitWarning, warn
+from .diagnostics import TestResult
+from .fit import fit_once, plan_fit
+from .result import Fit
+
+_MOST_DOUBLINGS = 30
+
+
+def _check_maximum(fit: Any, name: str) -> None:
+    if not isinstance(fit, Fit) or np.ndim(fit.log_likelihood) > 0:
+        raise TypeError(f"`{name}` must be the result of one call of `fit`.")
+    if not fit.converged:
+        raise ValueError(f"`{name}` is not a maximum. {fit.status.message}")
+    if fit.method.stochastic or not fit.method.maximises_likelihood():
+        raise ValueError(
+            f"Ratios need an exact likelihood, which {fit.method.title()} does not give."
+        )
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit, *, boundary: bool = False) -> TestResult:
+    """Test a model against a larger one that contains it, fitted to the same data.
+
+    Args:
+        restricted: the fit of the smaller model, often the larger one with `fixed=`.
+        full: the fit of the larger.
+        boundary: whether one of the restrictions is on a boundary, such as a variance of zero.
+            The reference law is then an equal mixture of χ² with `df` and `df - 1` degrees.
+    """
+    _check_maximum(restricted, "restricted")
+    _check_maximum(full, "full")
+    df = len(full.names) - len(restricted.names)
+    if df <= 0:
+        raise ValueError(f"`full` must have more parameters than `restricted`, but has {df:+d}.")
+    same_sample = restricted.observation_count == full.observation_count
+    if not same_sample or full.parameter_count - restricted.parameter_count != df:
+        raise ValueError(
+            "The likelihoods are not comparable: the fits differ in their observations, their "
+            "differencing or their diffuse states. Restrict the larger model with `fixed=`."
+        )
+    statistic = 2 * float(full.log_likelihood - restricted.log_likelihood)
+    rounding = float(np.finfo(full.estimates.dtype).eps) ** 0.375
+    if statistic < -rounding:
+        raise ValueError(
+            "`restricted` fits better than `full`. Either they are not nested, or `full` is a "
+            "local maximum: fit it again from the restricted estimates."
+        )
+    if statistic <= rounding:
+        return TestResult(0.0, df, 1.0)
+    tails = [scipy.special.chdtrc(k, statistic) if k else 0 for k in (df, df - boundary)]
+    return TestResult(statistic, df, float(np.mean(tails)))
+
+
+def profile_interval(
+    fit: Fit, data: AbstractData | Values, name: str, level: float = 0.95
+) -> tuple[float, float]:
+    """The values of one parameter that a likelihood-ratio test would not reject.
+
+    Unlike `conf_int`, it is asymmetric and stays in the parameter's range. It refits the other
+    parameters at about twenty values. An end is infinite if the likelihood never falls enough.
+
+    Args:
+        fit: a converged fit.
+        data: what it was fitted to.
+        name: one of `fit.names`. Not an entry of a covariance matrix or of a longer lag polynomial.
+        level: the confidence level.
+    """
+    _check_maximum(fit, "fit")
+    names = fit.names if name in fit.names else fit._plain_names
+    if name not in names:
+        raise ValueError(f"`name` must be one of {list(fit.names)}, but is {name!r}.")
+    index, data = names.index(name), checked_data(fit.model, data)
+    blocks = layout_of(fit.model, fit._fixed).blocks
+    block, entry = [(block, int(i)) for block in blocks for i in block.index][index]
+    request = None
+    if len(names) > 1:
+        _, request = plan_fit(
+            fit.model, data, fit.method, fixed=[*fit._fixed, fit._plain_names[index]]
+        )
+    leaves, structure = jax.tree.flatten(fit.model)
+    best = np.asarray(leaves[block.position])
+    if not np.isclose(
+        compiled_evaluation(fit.model, data, fit.method).log_likelihood, fit.log_likelihood
+    ):
+        raise ValueError("`data` are not those that `fit` was fitted to.")
+    others, bounds = np.zeros(block.shape, bool), block.constraint.bounds()
+    if isinstance(block.constraint, Simplex):
+        others[np.unravel_index(entry, block.shape)[:-1]] = True
+        others &= block.free
+        bounds, others.flat[entry] = (0.0, float(best[others].sum())), False
+    doubtful = []
+
+    def excess(value: float) -> float:
+        """The root of the likelihood-ratio statistic, less its critical value."""
+        array = np.where(
+            others,
+            best * (bounds[1] - value) / max(best[others].sum(), 1e-300) if others.any() else 0,
+            best,
+        )
+        array.flat[entry] = value
+        leaves[block.position] = block.constraint.complete(as_float_array(array, name), block.free)
+        model = jax.tree.unflatten(structure, leaves)
+        found = (
+            compiled_evaluation(model, data, fit.method)
+            if request is None
+            else fit_once(model, data, request)
+        )
+        drop = float(fit.log_likelihood - found.log_likelihood)
+        if drop < -1e-3 or (math.isfinite(drop) and not getattr(found, "converged", True)):
+            doubtful.append(value)
+        return math.sqrt(2 * min(max(drop, 0), 1e4)) - normal_quantile(level)
+
+    estimate, stderr = float(fit.estimates[index]), math.sqrt(float(fit.cov[index, index]))
+    step = 2 * stderr if 0 < stderr < math.inf else abs(estimate) / 2 or 1.0
+    ends = (
+        _crossing(excess, estimate, -step, bounds[0]),
+        _crossing(excess, estimate, step, bounds[1]),
+    )
+    if doubtful:
+        warn(
+            f"At {name} = {doubtful[0]:g} the refit failed or beat `fit`, so the interval is in doubt.",
+            FitWarning,
+        )
+    return ends
+
+
+def _crossing(excess: Callable[[float], float], start: float, step: float, bound: float) -> float:
+    """The first root on the way from `start` to `bound`, or `bound` if there is none."""
+    import scipy.optimize
+
+    for _ in range(_MOST_DOUBLINGS):
+        end = min(start + step, bound) if step > 0 else max(start + step, bound)
+        if excess(end) > 0:
+            root: Any = scipy.optimize.brentq(
+                excess, start, end, xtol=1e-12 * abs(step), rtol=np.float64(1e-7)
+            )
+            return float(root)
+        if end == bound:
+            break
+        start, step = end, 2 * step
+    return bound

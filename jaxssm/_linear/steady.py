@@ -1,0 +1,106 @@
+"""The likelihood of a constant system, without updating a covariance that has converged.
+
+Derivatives must have converged too, and a covariance can sit at its limit while they have not.
+Every transient dies with the square of the filter's memory of its start, so that is what is
+watched: the effect on the mean of a nudge given when the last gap ended.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.linalg import diagonal, matmul, matvec, outer, sqrt_or_zero
+from .._core.platform import anywhere
+from .belief import Belief
+from .filtering import Carry, Record, Tally, filter_step, run_filter
+from .system import System, scan_in_time
+
+_BLOCK = 25
+# Below this much work in a step, or this many steps, the second path is not worth compiling.
+_FEWEST_STATES, _FEWEST_STEPS = 8, 8 * _BLOCK
+
+
+class _Settled(NamedTuple):
+    """A step with no gaps, as a linear map of (mean, y - offset) to (next mean, residuals)."""
+
+    matrix: Float[Array, "d+q d+q"]
+    constant: Float[Array, ""]
+
+
+def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
+    """What the likelihood needs of the filter's record."""
+    (steps, q), d = y.shape, len(start.mean)
+    constant = all(name.endswith("offset") for name in system.varying())
+    if not (constant and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS):
+        return run_filter(system, start, y)[1].tally
+    step, eps = filter_step(system), jnp.finfo(y.dtype).eps
+    plain = system.first()._replace(
+        transition_offset=0 * start.mean, observation_offset=jnp.zeros_like(y[0])
+    )
+
+    def slowly(state: tuple, now: System, y: Array) -> tuple[tuple, Tally]:
+        before, _, memory, _ = state
+        carry, tallies = scan_in_time(lambda *x: _tallied(*step(*x)), before, now, y)
+
+        def move(both: Array) -> tuple[Array, tuple[Array, Record]]:
+            belief = carry.belief._replace(mean=both[:d])
+            after, record = step(carry._replace(belief=belief), plain, both[d:])
+            return jnp.concatenate([after.belief.mean, record.residuals()]), (
+                after.belief.cov,
+                record,
+            )
+
+        matrix, (cov, record) = jax.jacfwd(move, has_aux=True)(jnp.zeros(d + q, y.dtype))
+        doubts = (
+            record.tally.imprecise | record.tally.exact_fit | jnp.any(before.belief.spread != 0)
+        )
+        regular = jnp.all(record.updates.precision > 0) & ~doubts & ~jnp.isnan(y).any()
+        closed_loop, std = lax.stop_gradient((matrix[:d, :d], sqrt_or_zero(diagonal(cov))))
+        scale = jnp.where(std > 0, std, 1)
+        faded = (
+            lax.fori_loop(0, _BLOCK, lambda _, x: matvec(closed_loop, x), memory * scale) / scale
+        )
+        memory = jnp.where(regular, faded, nudge)
+        still = jnp.all(jnp.abs(cov - carry.belief.cov) <= eps**0.85 * outer(std, std))
+        converged = regular & still & jnp.all(memory**2 < eps)
+        return (carry, _Settled(matrix, record.tally.terms), memory, converged), tallies
+
+    def quickly(state: tuple, now: System, y: Array) -> tuple[tuple, Tally]:
+        carry, settled, *rest = state
+        values = y - jnp.broadcast_to(now.observation_offset, y.shape)
+        pushes = matmul(values, settled.matrix[:, d:].T)
+        offsets = jnp.broadcast_to(now.transition_offset, (_BLOCK, d))
+
+        def move(mean: Array, push: Array) -> tuple[Array, Array]:
+            return matvec(settled.matrix[:d, :d], mean) + push, mean
+
+        last, means = lax.scan(move, carry.belief.mean, pushes[:, :d] + offsets)
+        residuals = pushes[:, d:] + matmul(means, settled.matrix[d:, :d].T)
+        terms, no = settled.constant - (residuals**2).sum(axis=1) / 2, jnp.zeros(_BLOCK, bool)
+        after = carry._replace(belief=carry.belief._replace(mean=last))
+        return (after, settled, *rest), Tally(
+            terms, ~jnp.isfinite(terms), no, no, jnp.zeros(_BLOCK, jnp.int32)
+        )
+
+    def block(state: tuple, item: tuple[dict[str, Array], Array]) -> tuple[tuple, Tally]:
+        now, y = system._replace(**item[0]), item[1]
+        unsettled = anywhere(~state[-1] | jnp.isnan(y).any())
+        return lax.cond(unsettled, lambda: slowly(state, now, y), lambda: quickly(state, now, y))
+
+    def in_blocks(x: Array, fill: float) -> Array:
+        padded = jnp.pad(x, [(0, -steps % _BLOCK), (0, 0)], constant_values=fill)
+        return padded.reshape(-1, _BLOCK, x.shape[1])
+
+    nudge = jnp.asarray(np.cos(np.arange(d) ** 2), y.dtype)
+    unknown = _Settled(jnp.zeros((d + q, d + q), y.dtype), jnp.zeros((), y.dtype))
+    items = ({name: in_blocks(x, 0) for name, x in system.varying().items()}, in_blocks(y, np.nan))
+    _, tallies = lax.scan(block, (Carry.first(start, y), unknown, nudge, jnp.array(False)), items)
+    return jax.tree.map(lambda x: x.ravel()[:steps], tallies)
+
+
+def _tallied(carry: Carry, record: Record) -> tuple[Carry, Tally]:
+    return carry, record.tally

@@ -1,0 +1,59 @@
+"""Tables that show as text at a prompt, and as HTML in a notebook."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+
+Rows = Sequence[Sequence[str]]
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, without quotes, and as a table in a notebook."""
+
+    markup: str = ""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.markup
+
+
+def summary(title: str, facts: Rows, table: Rows, notes: Sequence[str]) -> Summary:
+    """Some facts, a table whose first row is its heading, and notes."""
+    rows, above = _aligned(table), _aligned(facts, left_columns=(0, 1, 2))
+    width = max(map(len, rows + above))
+    lines = [title, "=" * width, *above, *["=" * width] * bool(facts), rows[0], "-" * width]
+    lines += [
+        *rows[1:],
+        "=" * width,
+        *(line for note in notes for line in textwrap.wrap(note, width)),
+    ]
+    result = Summary("\n".join(line.rstrip() for line in lines))
+
+    def row(cells: Sequence[str], tag: str = "td") -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    result.markup = (
+        f"<p><b>{html.escape(title)}</b></p><table>{''.join(map(row, facts))}</table>"
+        f"<table><thead>{row(table[0], 'th')}</thead><tbody>{''.join(map(row, table[1:]))}</tbody></table>"
+    ) + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return result
+
+
+def number(value: float, digits: int = 6) -> str:
+    """A value to so many significant digits, or a dash for NaN."""
+    if value != value:
+        return "-"
+    return f"{value:#.{digits}g}".removesuffix(".") if value != 0 else "0"
+
+
+def _aligned(rows: Rows, left_columns: Sequence[int] = (0,)) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if i in left_columns else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    ]
