@@ -33,6 +33,7 @@ from ._linear.model import AbstractLinearGaussian, LinearGaussian
 from ._linear.ready_made import FixedEffects, LocalLevel, RandomEffects
 from ._linear.regression import Regression
 from ._linear.structural import Structural
+from ._mixture.enumeration import Enumeration
 from ._mixture.jump_model import JumpMixture
 from ._mixture.model import AbstractMixture
 from ._mixture.paths import Cohort, JumpPaths
@@ -67,6 +68,7 @@ __all__ = [
     "DoubleWell",
     "DynamicFactor",
     "EMGradient",
+    "Enumeration",
     "Extended",
     "Fit",
     "FitWarning",

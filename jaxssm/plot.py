@@ -6,7 +6,7 @@ Each function draws on `ax`, or on a new figure, and returns the artists that it
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 
 from ._batch.result import Study
 from ._core.arrays import Values
@@ -199,7 +199,7 @@ def density(
         x, heights = np.asarray(result.nodes[row]), np.asarray(result.density[row])
         x, heights = (a[(x >= ends[0]) & (x <= ends[1])] for a in (x, heights))
     elif hasattr(result, "density"):
-        x = np.linspace(*ends, 200)
+        x = np.linspace(ends[0], ends[1], 200)
         heights = np.asarray(result.density(x)[row])  # pyright: ignore[reportAttributeAccessIssue]
     else:
         # Every result has quantiles, and the density is the slope of their inverse.

@@ -25,6 +25,8 @@ from .._estimation.result import Fit, Model
 from .chunks import Job
 from .running import Options, run_job
 
+_PILOT_UNITS = 8
+
 
 def fit_batch(
     model: Model,
@@ -82,16 +84,16 @@ def plan_fits(
     """
     model, request = plan_fit(model, example, **options)
     method = request.method
-    if method.chooses_sizes() and not is_traced((model, example)):
-        everything = pooled(members())
-        few = jax.tree.map(lambda x: x[:8], everything)
-        pilot = dataclasses.replace(request, method=method.pilot(model, few), covariance="observed")
-        rough = fit_once(model, few, pilot)
-        model = rough.model if rough.converged else model
-        return model, dataclasses.replace(request, method=method.sized_for(model, everything))
-    return model, dataclasses.replace(
-        request, method=method.sized_for(model, example) if method.chooses_sizes() else method
-    )
+    if not method.chooses_sizes():
+        return model, request
+    if is_traced((model, example)):
+        return model, dataclasses.replace(request, method=method.sized_for(model, example))
+    everything = pooled(members())
+    few = jax.tree.map(lambda x: x[:_PILOT_UNITS], everything)
+    pilot = dataclasses.replace(request, method=method.pilot(model, few), covariance="observed")
+    rough = fit_once(model, few, pilot)
+    model = rough.model if rough.converged else model
+    return model, dataclasses.replace(request, method=method.sized_for(model, everything))
 
 
 def fit_member(

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._core.calling import check_choice
@@ -33,8 +34,6 @@ def _standardised(errors: Column, stderr: Column) -> Column:
 
 
 def _ks_pvalue(errors: Column, stderr: Column) -> float:
-    import scipy.stats
-
     scores = _standardised(errors, stderr)
     return float(scipy.stats.kstest(scores, "norm")[1]) if len(scores) else np.nan  # pyright: ignore[reportArgumentType]
 

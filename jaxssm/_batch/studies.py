@@ -140,7 +140,11 @@ def bootstrap(
         raise ValueError('The steps of one series are not independent. Use kind="parametric".')
     else:
         source = _Source(None, key, data, None)
-    carried = {"method": fit.method, "fixed": fit._fixed, "covariance": fit.covariance}
+    carried = {
+        "method": fit.method.for_other_data(),
+        "fixed": fit._fixed,
+        "covariance": fit.covariance,
+    }
     options = Options(mesh, chunk_size, progress, checkpoint)
     return _run(source, replicates, (model, carried | fit_options), None, model, options)
 

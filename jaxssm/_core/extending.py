@@ -123,18 +123,22 @@ def future_labels(data: AbstractTimeSeries, steps: int, future: Values) -> Label
     """The labels of a forecast: the dates go on, and the series take the place of the states."""
     index, times = index_of(future), _parts_of(future).get("times")
     if index is None or index.dtype.kind in "iu":
-        index = np.asarray(times) if np.ndim(times) == 1 else _continued(data, steps)
+        index = (
+            np.asarray(times)
+            if times is not None and np.ndim(times) == 1
+            else _continued(data, steps)
+        )
     return Labels(index=index, units=data.labels.units, y=data.labels.y, states=data.labels.y)
 
 
 def _continued(data: AbstractTimeSeries, steps: int) -> Any:
     """The next labels of an evenly spaced index; otherwise the numbers of the steps."""
-    index = data.labels.index
+    index: Any = data.labels.index
     if index is None and data.times is not None and data.times.ndim == 1:
         index = np.asarray(data.times)
     ahead = np.arange(1, steps + 1)
-    if hasattr(index, "to_timestamp"):
-        return type(index)([index[-1] + int(i) for i in ahead], name=index.name)
+    if hasattr(data.labels.index, "to_timestamp"):
+        return data.labels.index[-1:].repeat(steps) + ahead
     if index is not None and len(index) > 1:
         if index.dtype.kind == "M":
             return _next_dates(index, steps)
@@ -150,7 +154,7 @@ def _next_dates(dates: Any, steps: int) -> Any:
     except ImportError:
         return len(dates) + np.arange(steps)
     dates = pandas.DatetimeIndex(dates)
-    frequency = dates.freq or (pandas.infer_freq(dates) if len(dates) > 2 else None)
+    frequency = dates.freq or pandas.DatetimeIndex(dates, freq="infer").freq
     if frequency is None:
         return len(dates) + np.arange(steps)
     return pandas.date_range(dates[-1], periods=steps + 1, freq=frequency, name=dates.name)[1:]

@@ -211,6 +211,10 @@ class AbstractMethod(eqx.Module):
         """A second starting point for maximising this likelihood."""
         return model.guess(data)
 
+    def for_other_data(self) -> Self:
+        """The method without any choice that suits only the data it was sized for."""
+        return self
+
     def chooses_sizes(self) -> bool:
         """Whether some sizes were left out, for `sized_for` to choose."""
         return False
@@ -219,7 +223,7 @@ class AbstractMethod(eqx.Module):
         """The method for a first fit, from a `model` that may be far from the data."""
         return self.sized_for(model, data)
 
-    def refined(self, used: Self, fitted: AbstractModel, data: AbstractData) -> Self | None:
+    def refined(self, used: Any, fitted: AbstractModel, data: AbstractData) -> Self | None:
         """Better sizes than those `used` to find `fitted`, unless they were good enough."""
         return None
 

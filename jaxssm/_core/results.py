@@ -128,12 +128,14 @@ class GridStates(States):
     probabilities: Float[Array, "*units T points"]
 
     @classmethod
-    def of(cls, nodes: Array, probabilities: Array, *fields: Any, **options: Any) -> Self:
-        """The result with these probabilities, log-likelihood and status."""
+    def of(cls, nodes: Array, probabilities: Array, total: Any, **fields: Any) -> Self:
+        """The result with these probabilities, and the log-likelihood and status of `total`."""
         nodes = jnp.broadcast_to(nodes, probabilities.shape)
         mean = jnp.sum(probabilities * nodes, axis=-1, keepdims=True)
         variance = jnp.sum(probabilities * (nodes - mean) ** 2, axis=-1)[..., None, None]
-        return cls(mean, variance, *fields[:2], nodes, probabilities, *fields[2:], **options)
+        return cls(
+            mean, variance, total.log_likelihood, total.status, nodes, probabilities, **fields
+        )
 
     @property
     def density(self) -> Float[Array, "*units T points"]:

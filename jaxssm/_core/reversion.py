@@ -15,4 +15,4 @@ def decay_time(rate: ScalarLike, dt: Array) -> Array:
 
 def reversion(rate: ScalarLike, sigma: ScalarLike, dt: Array) -> tuple[Array, Array]:
     """The factor by which the distance from the mean shrinks over `dt`, and the added variance."""
-    return jnp.exp(-rate * dt), jnp.square(sigma) * decay_time(2 * rate, dt)
+    return jnp.exp(-dt * rate), jnp.square(sigma) * decay_time(2 * rate, dt)

@@ -65,7 +65,7 @@ class AbstractStateSpace(AbstractModel):
         """The law of the observation at `step`, given that the state there is `x`."""
 
     def proposal_law(self, x: Float[Array, " d"], y: Float[Array, " q"], step: Step) -> Law | None:
-        """Optional: a law that `Particle` draws from in place of the transition, having seen `y`."""
+        """Optional: what `Particle` draws from in place of the transition, having seen `y`."""
         return None
 
     def law_status(self, data: AbstractData) -> Status:

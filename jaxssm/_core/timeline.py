@@ -54,7 +54,7 @@ class Track(NamedTuple):
 
     def at(self, rows: Any) -> "Track":
         """One step, or a slice of them."""
-        return Track(*jax.tree.map(lambda x: x[rows], (self.y, self.steps)), None)
+        return jax.tree.map(lambda x: x[rows], self._replace(start=None))
 
 
 def time_series(data: AbstractData) -> AbstractTimeSeries:

@@ -59,7 +59,7 @@ def run_bridges(
 
     def steps(entering: Array, kernel: Array) -> Float[Array, "substeps nodes"]:
         _, rest = lax.scan(
-            lambda x, _: (log_advance(x, kernel),) * 2, entering, length=substeps - 1
+            lambda x, _: (new := log_advance(x, kernel), new), entering, length=substeps - 1
         )
         return jnp.concatenate([entering[None], rest])
 

@@ -26,7 +26,7 @@ from .expectation import ExpectedSteps, expected_steps
 from .intervals import Intervals, Lattice, densities, intervals_of
 from .models import AbstractSDE
 
-# `fit` doubles the substeps while the log-likelihood errs by more than this, in all or per interval.
+# `fit` doubles the substeps while the log-likelihood errs by more than both of these.
 _TOTAL_ERROR, _ERROR_PER_INTERVAL = 0.005, 1e-5
 
 
@@ -107,11 +107,11 @@ class DTQ(AbstractMethod):
             )
         laws, total = self._laws(model, data, self._finest_substeps, smooths=False)
         nodes, probabilities = (x[..., :: self._finest_substeps, :] for x in laws[:2])
-        return GridStates.of(nodes, probabilities, *total[:2])
+        return GridStates.of(nodes, probabilities, total)
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> Bridges:
         laws, total = self.with_q()._laws(model, data, self._substeps, smooths=True)
-        return Bridges.of(*laws[:2], *total[:2], laws.times)
+        return Bridges.of(laws.nodes, laws.probabilities, total, times=laws.times)
 
     def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
         return self.filter(model, data, None)._from_step(time_series(data).steps - steps)
@@ -181,8 +181,11 @@ class DTQ(AbstractMethod):
             _stragglers=stragglers,
         )
 
+    def for_other_data(self) -> Self:
+        return self if self._finest is None else type(self)(self.substeps, None, self.extrapolate)
+
     def chooses_sizes(self) -> bool:
-        return self.grid is None and not self._is_euler
+        return self.substeps is None or (self.grid is None and not self._is_euler)
 
     def pilot(self, model: AbstractModel, data: AbstractData) -> Self:
         chooses = self.grid is None and not is_traced((model, data))
@@ -210,8 +213,8 @@ class DTQ(AbstractMethod):
         return finer if abs(values[0] - values[1]) > allowed else None
 
     def title(self) -> str:
-        if self._is_euler:
-            return "DTQ (Euler)"
+        if self.grid is None or self._is_euler:
+            return "DTQ (Euler)" if self._is_euler else "DTQ"
         order = ", extrapolated" if self.extrapolate else ""
         return f"DTQ({self.substeps} substeps, {np.shape(self.grid)[-1]} nodes{order})"
 

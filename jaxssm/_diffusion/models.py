@@ -156,7 +156,7 @@ class OrnsteinUhlenbeck(AbstractSDE):
 
 
 class CIR(AbstractSDE):
-    """dX = rate · (mean - X) dt + sigma √X dW, of Cox, Ingersoll and Ross. Its simulation is exact."""
+    """dX = rate · (mean - X) dt + sigma √X dW, of Cox, Ingersoll and Ross, simulated exactly."""
 
     rate: ScalarLike = positive(default=1.0)
     mean: ScalarLike = positive(default=1.0)
@@ -175,7 +175,7 @@ class CIR(AbstractSDE):
         first, second = jax.random.split(key)
         variance = jnp.square(self.sigma)
         scale = variance * decay_time(self.rate, dt) / 2
-        count = jax.random.poisson(first, x * jnp.exp(-self.rate * dt) / scale).astype(x.dtype)
+        count = jax.random.poisson(first, x * jnp.exp(-dt * self.rate) / scale).astype(x.dtype)
         return scale * jax.random.gamma(
             second, count + 2 * self.rate * self.mean / variance, dtype=x.dtype
         )

@@ -1,6 +1,7 @@
 """Choosing the substeps, the coordinate and the grid, from concrete values and in NumPy."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -65,7 +66,7 @@ def common_lengths(found: Survey) -> tuple[Vector, bool]:
     return lengths, not (np.abs(gaps[:, None] - lengths) <= found.slack).any(axis=1).all()
 
 
-_compiled_coefficients = eqx.filter_jit(AbstractSDE.coefficients)
+_compiled_coefficients: Callable[..., tuple] = eqx.filter_jit(AbstractSDE.coefficients)
 
 
 def _at(model: AbstractSDE, x: Vector, power: float = 0.0) -> tuple[Vector, Vector]:

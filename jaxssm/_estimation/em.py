@@ -138,6 +138,7 @@ class EM(_AbstractEM):
     def retreat(self, state: _Cycle, best: Probe, rejected: Probe) -> tuple[Any, Vector]:
         humbled = state._replace(phase=jnp.int32(0), longest=jnp.maximum(state.longest / 4, 1))
         shorter = super().retreat(state._replace(phase=jnp.int32(0)), best, rejected)
+        assert best.target is not None
         return select(state.phase == 2, (humbled, best.target), shorter)
 
 

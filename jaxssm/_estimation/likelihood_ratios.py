@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
+import scipy
 
 from .._core.arrays import Values, as_float_array
 from .._core.calling import checked_data, compiled_evaluation
@@ -141,8 +141,6 @@ def profile_interval(
 
 def _crossing(excess: Callable[[float], float], start: float, step: float, bound: float) -> float:
     """The first root on the way from `start` to `bound`, or `bound` if there is none."""
-    import scipy.optimize
-
     for _ in range(_MOST_DOUBLINGS):
         end = min(start + step, bound) if step > 0 else max(start + step, bound)
         if excess(end) > 0:

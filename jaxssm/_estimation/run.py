@@ -112,13 +112,14 @@ def run(
         weariness = jnp.where(follows & gains, 0, run.weariness + jnp.where(follows, 5, 1))
         done = (proposal.gain <= plan.tolerance) | (weariness >= _PATIENCE)
 
-        # The very first survey tries the model's own guess, then goes on from the better point.
+        # The very first survey tries the model's own guess, and is done if that is better.
         opens = plan.surveys & ~plan.resumes & (guess is not None)
         guesses, guessed = opens & (run.turns == 0), opens & (run.turns == 1)
         walk, rough, settled = optimizer.survey(
             objective, run.walk, select(guessed, best, probe), best
         )
         settled |= (run.turns >= _LONGEST_WALK) | is_unbounded(objective.layout, best)
+        settled |= guessed & accepted
         stopped = jnp.where(plan.surveys, settled, done) | jnp.isinf(best.loss)
         if guess is not None:
             walk, rough, stopped = select(guesses, (run.walk, guess, False), (walk, rough, stopped))

@@ -30,7 +30,7 @@ Matrix = Float[Array, "p p"]
 
 DEFAULT_TOLERANCE = 0.01
 _TURNS_BEFORE_AVERAGING, _TURNS_BEFORE_MEASURING = 3, 10
-# Measurements go into bins in turn, and the spread between bins gives the error of Louis's identity.
+# Measurements go into bins in turn, whose spread gives the error of Louis's identity.
 _BINS, _FEWEST_DRAWS, _ENOUGH_DRAWS = 8, 16, 256
 
 
@@ -49,7 +49,7 @@ class _State(NamedTuple):
     optimizer: optax.OptState
     recent: _Draw
     measured: _Draw
-    count: Int[Array, ""]
+    measurements: Int[Array, ""]
     turns: Int[Array, ""]
     average: Vector
     averaged: Int[Array, ""]
@@ -120,10 +120,10 @@ def maximise_stochastically(
         valid, measuring = jnp.isfinite(probe.loss), state.turns >= _TURNS_BEFORE_MEASURING
         weight = jnp.where(steps == 0, 1, 0.3).astype(size.dtype)
         recent = jax.tree.map(lambda old, new: old + weight * (new - old), state.recent, draw)
-        slot = (jnp.arange(_BINS) == state.count % _BINS)[:, None, None]
+        slot = (jnp.arange(_BINS) == state.measurements % _BINS)[:, None, None]
         binned = draw._replace(observed=jnp.where(slot, draw.observed[None], 0))
         measured = select(measuring, jax.tree.map(jnp.add, state.measured, binned), nothing)
-        count = jnp.where(measuring, state.count + 1, 0)
+        count = jnp.where(measuring, state.measurements + 1, 0)
         mean, scatter = _mean(measured, count)
 
         noise = 3 * lax.rsqrt(paths * jnp.maximum(count, 4).astype(size.dtype))
@@ -186,7 +186,7 @@ def maximise_stochastically(
     end = lax.while_loop(goes_on, iterate, first)
 
     point = jnp.where(end.converged, end.point, end.progress.best.point)
-    known = select(end.count > 1, _mean(end.measured, end.count)[0], end.recent)
+    known = select(end.measurements > 1, _mean(end.measured, end.measurements)[0], end.recent)
     jacobian = jax.jacfwd(objective.natural)(point)
     information = sandwich(jacobian.T, known.observed)
     surface = Surface(

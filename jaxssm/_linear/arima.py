@@ -103,7 +103,9 @@ class ARIMA(AbstractLinearGaussian):
             None if self.mean is None or past == 0 else jnp.zeros_like(shocks).at[0].set(self.mean)
         )
         return LinearGaussian(
-            transition=jnp.asarray(transition, dtype).at[past : past + len(ar), past].set(ar),
+            transition=jnp.asarray(transition, dtype).at[past : past + len(ar), past].set(ar)
+            if len(ar)
+            else transition.astype(dtype),
             transition_cov=self.noise_var * outer(shocks, shocks),
             transition_offset=drift,
             observation=observation,

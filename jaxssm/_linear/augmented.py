@@ -222,6 +222,7 @@ def _augment(problem: Problem, unit: Unit) -> System:
         transition = transition.at[:, :d, d:].set(outgoing(on_state))
     on_y = jnp.zeros((steps, q, k), dtype) if on_y is None else on_y
     return system._replace(
+        shifts=None,
         transition=transition,
         transition_cov=pad(system.transition_cov, 2),
         transition_offset=pad(system.transition_offset, 1),

@@ -140,7 +140,9 @@ def filter_step(system: System) -> FilterStep:
 
 def predict(now: System, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> tuple[Array, Array]:
     """The finite moments of the next state."""
-    spread = symmetrize(sandwich(now.transition, cov))
+    spread = symmetrize(
+        (sandwich if now.shifts is None else now.shifts.sandwich)(now.transition, cov)
+    )
     return matvec(now.transition, mean) + now.transition_offset, spread + now.transition_cov
 
 
@@ -176,9 +178,8 @@ def observe(
         return flush(full, jnp.abs(full) < residue)
 
     cancels = noise < jnp.finfo(cov.dtype).eps ** 0.2 * variance
-    updated = lax.cond(
-        resolves | cancels, joseph, lambda short: short, cov - outer(covariance, gain)
-    )
+    short = cov - outer(covariance, gain)
+    updated = lax.cond(resolves | cancels, joseph, lambda short: short, short)
 
     log_likelihood = entry_density(entry, diffuse, innovation, variance, random)
     update = Update(innovation, variance, precision, covariance, gain, log_likelihood)

@@ -85,7 +85,7 @@ def _continued(system: System, opening: Record, y: Float[Array, "T q"]) -> Recor
         (slope, loadings, raw), record = jax.jacfwd(given, has_aux=True)(jnp.zeros_like(mean))
         score, information = -vecmat(record.residuals(), loadings), matmul(loadings.T, loadings)
         singular = jnp.any((record.updates.precision == 0) & (raw != 0).any(axis=1))
-        return _Span(slope, *record.filtered[:2], score, information), singular
+        return _Span(slope, record.filtered.mean, record.filtered.cov, score, information), singular
 
     spans, singular = map_in_time(element, system, y)
     known = _Span(0 * cov, mean, cov, 0 * mean, 0 * cov)

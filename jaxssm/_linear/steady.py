@@ -35,7 +35,7 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
     """What the likelihood needs of the filter's record."""
     (steps, q), d = y.shape, len(start.mean)
     constant = all(name.endswith("offset") for name in system.varying())
-    if not (constant and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS):
+    if not (constant and system.shifts is None and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS):
         return run_filter(system, start, y)[1].tally
     step, eps = filter_step(system), jnp.finfo(y.dtype).eps
     plain = system.first()._replace(

@@ -6,11 +6,11 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Scalar
 
-from .._core.arrays import Values
+from .._core.arrays import Values, is_traced
 from .._core.calling import check_count
 from .._core.data import AbstractData
 from .._core.fields import interval, nonnegative
@@ -25,7 +25,7 @@ class _Part(NamedTuple):
     """The states of one component. It is the sum of those that are `seen`."""
 
     name: str
-    transition: Float[Array, "n n"] | Float[np.ndarray, "n n"]
+    transition: Values
     variances: Sequence[Scalar | float | None]
     seen: Sequence[int] = (0,)
 
@@ -143,8 +143,11 @@ class Structural(AbstractLinearGaussian):
         parts, dtype = self._parts(), self.level_var.dtype
         observation = np.concatenate([np.isin(range(len(p.variances)), p.seen) for p in parts])
         diffuse = sum(len(p.variances) for p in parts if p.name in ("level", "seasonal"))
+        blocks = [part.transition for part in parts]
+        # A transition without parameters stays readable, so that the filter can skip its zeros.
+        stack = block_diag if is_traced(blocks) else scipy.linalg.block_diag
         return LinearGaussian(
-            transition=block_diag(*(jnp.asarray(part.transition, dtype) for part in parts)),
+            transition=stack(*blocks).astype(dtype),
             transition_cov=jnp.array([x for part in parts for x in part.variances], dtype),
             observation=observation,
             observation_cov=self.noise_var,

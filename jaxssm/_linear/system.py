@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .shifts import Shifts
+
 
 class System(NamedTuple):
     """Each field is constant, or has a leading time axis.
@@ -23,6 +25,7 @@ class System(NamedTuple):
     observation: Float[Array, "*T q d"]
     observation_cov: Float[Array, "*T q q"] | Float[Array, " q"]
     observation_offset: Float[Array, "*T q"]
+    shifts: Shifts | None = None
 
     def varying(self) -> dict[str, Array]:
         """The fields that have a time axis."""
@@ -57,7 +60,7 @@ class System(NamedTuple):
 
 def varies(name: str, value: Array) -> bool:
     """Whether a field of this name has a time axis."""
-    return jnp.ndim(value) == (2 if name.endswith("offset") else 3)
+    return getattr(value, "ndim", 0) == (2 if name.endswith("offset") else 3)
 
 
 def outgoing(incoming: Float[Array, "T ..."]) -> Float[Array, "T ..."]:

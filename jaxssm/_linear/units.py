@@ -15,6 +15,7 @@ from .._core.status import Status, StatusCode, first_failure, status_if, worst_u
 from .._core.timeline import time_series
 from .belief import Belief, initial_belief
 from .model import AbstractLinearGaussian, LinearGaussian
+from .shifts import shifts_of
 from .system import System
 
 Result = TypeVar("Result")
@@ -104,8 +105,8 @@ def pose(model: AbstractModel, data: AbstractData, resumed: bool = False) -> Pro
         )
     # The verbs have checked the model's own fields; matrices built from them need it too.
     invalid = False if linear is model else breaks_constraints(linear)
-    linear = cast(linear, data.y.dtype)
-    system = linear.arrays()
+    shifts, linear = shifts_of(linear.transition), cast(linear, data.y.dtype)
+    system = linear.arrays()._replace(shifts=shifts)
     if resumed:
         system = system._replace(
             **{k: jnp.concatenate([x[:1], x]) for k, x in system.varying().items()}

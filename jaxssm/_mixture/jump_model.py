@@ -48,9 +48,9 @@ class JumpMixture(AbstractMixture):
     [0.125]
     """
 
+    allowed: tuple = eqx.field(static=True, repr=False)
     weights: Float[Array, "*p M"] = simplex()
     rates: Float[Array, "M p p"] = real()
-    allowed: tuple = eqx.field(static=True, repr=False)
 
     prefers_em: ClassVar[bool] = True
 

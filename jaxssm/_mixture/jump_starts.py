@@ -1,5 +1,7 @@
 """Starting values for a jump mixture, from the data."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,7 @@ _EM_STEPS = 50
 
 
 def best_start(
-    paths: JumpPaths, regimes: int, key: PRNGKeyArray | None, starts: int, allowed: Values
+    paths: JumpPaths, regimes: int, key: Values, starts: int, allowed: Values
 ) -> JumpMixture:
     """Scatter each regime's rates around the pooled ones, run EM briefly, and keep the best."""
     if not isinstance(paths, JumpPaths) or is_traced(paths):
@@ -53,7 +55,7 @@ def best_start(
 def _best(model: JumpMixture, paths: JumpPaths, keys: PRNGKeyArray) -> tuple[JumpMixture, Scalar]:
     layout, method = layout_of(model), Enumeration()
 
-    def step(model: JumpMixture, _: None) -> tuple[JumpMixture, Scalar]:
+    def step(model: JumpMixture, _: None) -> tuple[Any, Scalar]:
         expectation = method.expect(model, paths)
         return expectation.maximiser(model, layout), expectation.log_likelihood
 

@@ -57,7 +57,7 @@ class JumpPaths(AbstractData):
             raise ValueError("`counts` must be zero on its diagonal: a jump changes the state.")
         first = start[:, None, None] == np.arange(p)[None, None]
         rows = xp.concatenate([first, xp.where(eye, occupation[:, None], counts)], axis=1)
-        self.statistics = as_float_array(xp.moveaxis(rows, 0, -1), "counts")
+        self.statistics = as_float_array(rows.transpose(1, 2, 0), "counts")
 
     @classmethod
     def from_events(

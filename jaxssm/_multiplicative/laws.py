@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._core.arrays import Values, as_float_array

@@ -94,7 +94,9 @@ class MixtureForecast(States):
         return (scale * jnp.sqrt(2 * self.noise_rate * share / (1 - share)))[..., None]
 
 
-def _fields(law: Mixture, total: Evaluation, discarded: Array) -> tuple:
+def _fields(
+    law: Mixture, total: Evaluation, discarded: Array
+) -> tuple[Array, Array, Scalar, Status, Array, Array, Array]:
     known = law.variance == 0
     scale = jnp.where(known, 0, jnp.sqrt(jnp.where(known, 1, law.variance)))
     mean = laws.moment(scale, law.weights, 1)

@@ -7,7 +7,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 from jaxtyping import Array, Float, Scalar
 
 from .._core.arrays import Values, as_float_array, describe, readable
@@ -50,9 +50,9 @@ class MultiplicativeOU(AbstractStateSpace):
     [0.004, 0.035]
     """
 
+    shape: int = eqx.field(static=True)
     rate: Scalar = real()
     sigma: Scalar = positive()
-    shape: int = eqx.field(static=True)
     noise_rate: Scalar = declare(Positive(), estimated=False)
     initial: Stationary | RootGammaMixture | Scalar = declare(
         Positive(closed=True), estimated=False

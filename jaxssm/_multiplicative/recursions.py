@@ -40,7 +40,7 @@ def thin(weights: Float[Array, " n"], keep: Scalar, drop: Scalar) -> Float[Array
     """Mixture weights after one prediction step (eq. 24-25).
 
     Component i moves to j <= i with binomial probability, so the mixture never grows here. That
-    is Σ α[i] (drop + keep · z)ⁱ, whose coefficients Horner's rule finds without ever leaving [0, 1].
+    is Σ α[i] (drop + keep · z)ⁱ, whose coefficients Horner's rule finds without leaving [0, 1].
     """
 
     def step(so_far: Array, weight: Array) -> tuple[Array, None]:
@@ -128,7 +128,7 @@ def run_filter(model: MultiplicativeOU, track: Track, size: int) -> Record:
         following, ahead = noises[0], after_point(start)
         first = Mixture(zero, jnp.eye(1, size, dtype=y.dtype)[0], start)
         term = jnp.where(jnp.isnan(y[0]), 0, Noisy(start, k, rate).log_prob(y[0]))
-    opening, rest = Record(first, first, term, zero), scan(following, *ahead, 1)
+    opening, rest = Record(first, first, term, zero), scan(following, ahead[0], ahead[1], 1)
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), opening, rest)
 
 

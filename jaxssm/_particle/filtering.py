@@ -139,7 +139,7 @@ def run_filter(
 def _move(
     model: AbstractStateSpace, before: Float[Array, "n d"], now: Track, key: PRNGKeyArray
 ) -> tuple[Float[Array, "n d"], Float[Array, " n"]]:
-    """New particles, and the log of the transition's density over that of the law which drew them."""
+    """New particles, and the log of the transition's density over that of their proposal."""
 
     def blind() -> tuple[Array, Array]:
         after = draw_each(lambda x: model.transition_law(x, now.steps), before, key)

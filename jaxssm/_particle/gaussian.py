@@ -121,7 +121,7 @@ class _AbstractGaussianFilter(AbstractMethod):
         if track.start is not None:
             check_start(track.start, prior)
             prior = track.start
-        first, opening = update(*prior, track.at(0))
+        first, opening = update(prior[0], prior[1], track.at(0))
         _, rest = lax.scan(step, first, track.at(slice(1, None)))
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), opening, rest)
 

@@ -81,11 +81,11 @@ class Grid(AbstractMethod):
 
     def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
         total, filtered = self._run(model, data, lambda chain, filtered: filtered, origin=origin)
-        return GridStates.of(self._nodes(), filtered, *total[:2], _origin=filtered[..., -1, :])
+        return GridStates.of(self._nodes(), filtered, total, _origin=filtered[..., -1, :])
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> GridStates:
         total, (smoothed, _) = self._run(model, data, backward)
-        return GridStates.of(self._nodes(), smoothed, *total[:2])
+        return GridStates.of(self._nodes(), smoothed, total)
 
     def sample(
         self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int

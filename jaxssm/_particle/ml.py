@@ -1,6 +1,7 @@
 """Maximum likelihood filtering and smoothing of the states.
 
-Equation numbers are those of Surya, "Maximum likelihood smoothing estimation in state-space models".
+Equation numbers are those of Surya, "Maximum likelihood smoothing estimation in state-space
+models".
 """
 
 from collections.abc import Callable
@@ -99,7 +100,7 @@ def ml_filter(
     repeats: int = 1,
     max_steps: int = 1000,
 ) -> StateEstimates:
-    """The mode of each state's law given the data so far. The arguments are those of `ml_smooth`."""
+    """The mode of each state's law given the data so far. The arguments are as in `ml_smooth`."""
     return _estimate(False, model, data, method, iteration, repeats, max_steps)
 
 
@@ -188,8 +189,9 @@ def _compute(
 
     def accumulate(carry: tuple[Status, _Modes, Array], index: Array) -> tuple[tuple, None]:
         (status, so_far, squares), (latest, new) = carry, one_repeat(index)
-        means = [old + (x - old) / (index + 1) for old, x in zip(so_far[:4], new[:4], strict=True)]
-        merged = _Modes(*means, jnp.maximum(so_far.steps, new.steps), so_far.found & new.found)
+        means = jax.tree.map(lambda old, x: old + (x - old) / (index + 1), so_far[:4], new[:4])
+        steps, found = jnp.maximum(so_far.steps, new.steps), so_far.found & new.found
+        merged = _Modes._make((*means, steps, found))
         squares += (new.x - so_far.x) * (new.x - merged.x)
         return (first_failure(status, latest), merged, squares), None
 

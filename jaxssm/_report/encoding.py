@@ -39,7 +39,8 @@ def _function_name(function: Any) -> str:
 def _fields(node: Any) -> dict[str, Any] | None:
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
         return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-    return dict(zip(node._fields, node, strict=True)) if hasattr(node, "_fields") else None
+    as_dict = None if isinstance(node, type) else getattr(node, "_asdict", None)
+    return as_dict and as_dict()
 
 
 def encode(node: Any, arrays: list[np.ndarray]) -> Any:

@@ -45,6 +45,8 @@ def number(value: float, digits: int = 6) -> str:
     """A value to so many significant digits, or a dash for NaN."""
     if value != value:
         return "-"
+    if 10**digits <= abs(value) < 1e6:
+        return f"{value:.0f}"
     return f"{value:#.{digits}g}".removesuffix(".") if value != 0 else "0"
 
 

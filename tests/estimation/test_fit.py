@@ -7,6 +7,8 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+import scipy.optimize
+import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
@@ -96,20 +98,6 @@ def test_any_optax_transformation_serves(nile):
     fit = ssm.fit(ssm.LocalLevel(), NILE, optimizer=optax.adam(0.05))
     assert fit.converged
     assert_allclose(fit.estimates, nile.estimates, rtol=1e-4)
-
-
-def test_one_bad_member_leaves_a_thousand_fits_intact():
-    draws = ssm.simulate(
-        ssm.LocalLevel(0.5, 1.0), jax.random.key(0), ssm.Panel(np.ones((1000, 100)))
-    )
-    y = draws.data.y[..., 0].at[17, 40].set(np.inf)
-    fits = jax.jit(jax.vmap(lambda y: ssm.fit(ssm.LocalLevel(), y)))(y)
-    assert np.flatnonzero(~fits.converged).tolist() == [17]
-    assert fits.status.code[17] == ssm.StatusCode.INVALID_DATA
-    for member in (16, 18):
-        alone = ssm.fit(ssm.LocalLevel(), y[member])
-        assert_allclose(fits.estimates[member], alone.estimates, rtol=1e-5)
-        assert_allclose(fits.stderr.noise_var[member], alone.stderr.noise_var, rtol=1e-5)
 
 
 def test_a_ridge_is_reported_as_unidentified():
@@ -226,3 +214,23 @@ def test_a_wrong_option_is_named(options, message):
 def test_a_fit_refuses_to_be_differentiated():
     with pytest.raises(TypeError, match="cannot be differentiated"):
         eqx.filter_grad(lambda y: ssm.fit(ssm.LocalLevel(), y).log_likelihood)(jnp.array(NILE))
+
+
+def test_profile_intervals_and_ratio_tests_agree_with_a_search_by_scipy(nile):
+    def drop(level_var):
+        def loss(log_noise):
+            return -ssm.log_likelihood(ssm.LocalLevel(level_var, np.exp(log_noise)), NILE)
+
+        return 2 * (scipy.optimize.minimize_scalar(loss, (9, 10)).fun + nile.log_likelihood)
+
+    ends = ssm.profile_interval(nile, NILE, "level_var")
+    assert_allclose([drop(end) for end in ends], scipy.stats.chi2.ppf(0.95, 1), rtol=1e-5)
+    restricted = ssm.fit(ssm.LocalLevel(ends[0]), NILE, fixed=["level_var"])
+    assert_allclose(ssm.likelihood_ratio_test(restricted, nile).pvalue, 0.05, rtol=1e-4)
+    assert_allclose(
+        ssm.likelihood_ratio_test(restricted, nile, boundary=True).pvalue, 0.025, rtol=1e-4
+    )
+    with pytest.raises(ValueError, match="more parameters"):
+        ssm.likelihood_ratio_test(nile, restricted)
+    with pytest.raises(ValueError, match="not those"):
+        ssm.profile_interval(nile, NILE + np.arange(100), "level_var")

@@ -1,0 +1,45 @@
+"""A small study, and a script that runs it as one of several processes on this machine."""
+
+import socket
+import sys
+
+import jax
+import jax.numpy as jnp
+
+import jaxssm as ssm
+
+if __name__ == "__main__":
+    folder, port, devices, processes, rank = sys.argv[1], *map(int, sys.argv[2:])
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", devices)
+    if processes > 1:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address,
+            processes,
+            rank,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+        )
+
+KEY = jax.random.key(0)
+MODEL = ssm.RandomEffects(0.0, 2.0)
+
+
+def mean_square(data):
+    return {"noise_var": jnp.mean(data.y**2)}
+
+
+def small_study(replicates=21, **options):
+    return ssm.study(MODEL, KEY, 50, replicates=replicates, estimator=mean_square, **options)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+if __name__ == "__main__":
+    mesh = jax.make_mesh((2, 2), ("rows", "columns"))
+    ssm.save(f"{folder}/{rank}.npz", small_study(mesh=mesh, checkpoint=f"{folder}/checkpoint.npz"))
