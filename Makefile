@@ -1,8 +1,9 @@
 PYTHON ?= python3
-VENV ?= .venv
+# Each interpreter gets an environment of its own: make test PYTHON=python3.13
+VENV ?= .venv$(if $(filter-out python3,$(PYTHON)),-$(shell $(PYTHON) -c "import platform; print(platform.python_version())"))
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint bench notebooks docs
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxssm
@@ -19,8 +20,13 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m pip install --quiet --no-deps particles  # It runs on NumPy 2, but pins 1.
 	$(BIN)/python -m benchmarks
 
+# Pass SAVE=--inplace to store the new outputs.
 notebooks: $(VENV)/.has-dev
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n1 -P2 jupyter execute $(SAVE)
+
+docs: $(VENV)/.has-dev
+	$(BIN)/python -m pytest --numprocesses=2 tests/manual.py
+	$(BIN)/mkdocs build --strict --quiet
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

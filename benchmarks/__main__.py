@@ -60,7 +60,8 @@ def scale_up(numbers):
         workload = dataclasses.replace(WORKLOADS[number](10), peers=[])
         result = measure(workload)
         print(
-            f"| {number} | {workload.name} | {1e3 * result.seconds:.5g} ms | {_megabytes(result)} |",
+            f"| {number} | {workload.name} | {1e3 * result.seconds:.5g} ms "
+            f"| {_megabytes(result)} |",
             flush=True,
         )
 

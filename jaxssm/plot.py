@@ -108,7 +108,7 @@ def states(
 
 
 def components(result: Any, *, unit: Any = None, level: float = 0.95, ax: Any = None) -> list[Any]:
-    """Each component of a smoothed `Structural` model with its band. `ax` holds an axis for each."""
+    """Each component of a smoothed `Structural` model with its band, on an axis of its own."""
     parts = getattr(result, "components", None)
     if not parts:
         raise ValueError("`result` has no components: it must be `smooth` of a Structural model.")

@@ -1,6 +1,8 @@
 """The shape of the package: its layers, its tour and its manual."""
 
 import ast
+import dataclasses
+import inspect
 import re
 from pathlib import Path
 
@@ -50,3 +52,36 @@ def test_links_in_the_manual_lead_somewhere(page):
     path = ROOT / page
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text()):
         assert (path.parent / target).exists(), target
+
+
+def public_api():
+    """Every public name, with its parameters, their defaults and its public members."""
+
+    def signature(function):
+        parameters = inspect.signature(function).parameters.values()
+        kept = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
+        return str(inspect.Signature(kept))
+
+    for module in (jaxssm, jaxssm.plot, jaxssm.datasets):
+        for name in module.__all__:
+            item, path = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.isfunction(item):
+                yield path + signature(item)
+            elif item is jaxssm.StatusCode:
+                yield from (f"{path}.{code.name} = {code.value}" for code in item)
+            elif dataclasses.is_dataclass(item) and not inspect.isabstract(item):
+                yield path + signature(item.__init__)
+                yield from (
+                    f"{path}.{f.name}"
+                    for f in dataclasses.fields(item)
+                    if not f.name.startswith("_")
+                )
+            else:
+                yield path
+
+
+def test_released_names_and_signatures_are_kept():
+    recorded = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    assert list(public_api()) == recorded, (
+        "Add new names to public_api.txt. Released ones must stay."
+    )

@@ -145,14 +145,16 @@ def run_chunks(
             ]
 
     # A CPU computation runs on the thread that calls it, and lets go of the interpreter.
-    x64, firsts = bool(jax.config.jax_enable_x64), iter(range(start, job.size, used * devices))  # pyright: ignore[reportAttributeAccessIssue]
+    x64, firsts = bool(jax.config.jax_enable_x64), range(start, job.size, used * devices)  # pyright: ignore[reportAttributeAccessIssue]
     with contextlib.ExitStack() as stack:
         pool, waiting = ThreadPoolExecutor(workers), collections.deque()
         stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-        for count, first in enumerate(firsts):
+        if workers > 1 and start < job.size:
+            # A chunk of padding compiles, which the workers should not each do.
+            run(*arguments(job.size))
+        for first in firsts:
             waiting.append(pool.submit(run, *arguments(first)))
-            # The first chunk compiles, which the others should not repeat.
-            if count == 0 or len(waiting) > 2 * workers:
+            if len(waiting) > 2 * workers:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -20,7 +20,8 @@ from .._core.interfaces import AbstractModel
 from .._core.labels import Labels, attach
 from .._core.platform import sweep
 from .._core.status import FitWarning, warn
-from .._estimation.fit import Request, fit_once, plan_fit
+from .._estimation.compiled import fit_once
+from .._estimation.request import Request, plan_fit
 from .._estimation.result import Fit, Model
 from .chunks import Job
 from .running import Options, run_job

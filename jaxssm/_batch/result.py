@@ -131,7 +131,7 @@ class Study(AbstractLabelled):
         return self._by_row(self.estimates, 1)[np.asarray(self.usable)]
 
     def conf_int(self, level: float = 0.95) -> Float[np.ndarray, "p 2"]:
-        """Percentile intervals: the central range of the estimates, with a row for each of `names`."""
+        """Percentile intervals of the estimates, with a row for each of `names`."""
         draws, tail = self.draws(), tail_of(level)
         return (
             np.quantile(draws, [tail, 1 - tail], axis=0).T

@@ -95,7 +95,7 @@ class _Checkpoint:
             write(self.path, "checkpoint", {"settings": self.settings, "results": results})
 
     def resume(self) -> list[list[np.ndarray]]:
-        """What was saved, if it came from these settings and from code that gives the same results."""
+        """What was saved, if these settings and code with the same results made it."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the checkpoint {self.path} does not exist.")
         kind, content = read(self.path) if self.path.exists() else ("checkpoint", None)

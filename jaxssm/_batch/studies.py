@@ -19,7 +19,7 @@ from .._core.labels import Labels, attach
 from .._core.parameters import entry_name, layout_of
 from .._core.series import Series
 from .._core.verbs import checked_design, compiled_simulation, simulate
-from .._estimation.fit import Request
+from .._estimation.request import Request
 from .._estimation.result import Fit
 from .chunks import Job
 from .fitting import byte_count, fit_member, label_fits, plan_fits
@@ -31,7 +31,7 @@ _PILOT_REPLICATES = 64
 
 
 class _Source(NamedTuple):
-    """Where the data sets come from: a model and a design, or without a model, the design's units."""
+    """The source of the data sets: a model and a design, or else the design's own units."""
 
     model: AbstractModel | None
     key: PRNGKeyArray

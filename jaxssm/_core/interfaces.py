@@ -157,10 +157,12 @@ class AbstractMethod(eqx.Module):
     Attributes:
         sequential: whether the likelihood is a long loop of small steps, which a CPU would rather
             repeat than batch.
+        cheap: whether it takes microseconds for each observation, whatever its options.
         stochastic: whether the likelihood is a Monte Carlo estimate.
         alternative: what to use for a verb that this method lacks.
     """
 
+    cheap: ClassVar[bool] = False
     stochastic: ClassVar[bool] = False
     alternative: ClassVar[str] = "Choose another `method`."
     sequential: ClassVar[bool] = True

@@ -20,13 +20,16 @@ _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
 
 
+def _jaxlib_version() -> tuple[int, ...]:
+    return tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
+
+
 def enable_small_loops() -> None:
     """Ask jaxlib before 0.12 to compile a filter's whole loop into one CPU kernel.
 
     The option can only be given through the environment, before the first JAX operation.
     """
-    version = tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
-    if version < (0, 12) and os.environ.get("JAXSSM_KEEP_XLA_FLAGS", "") in ("", "0"):
+    if _jaxlib_version() < (0, 12) and os.environ.get("JAXSSM_KEEP_XLA_FLAGS", "") in ("", "0"):
         os.environ["XLA_FLAGS"] = with_small_loops(os.environ.get("XLA_FLAGS", ""))
 
 
@@ -122,3 +125,13 @@ def _memory_limit() -> float:
 def core_count() -> int:
     """The CPU cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def quick_compilation() -> dict[str, Any]:
+    """Options that halve XLA's time, for a program so small that it hardly takes any to run."""
+    if not on_cpu() or _jaxlib_version() > (0, 12):
+        return {}
+    options = {"xla_backend_optimization_level": 0}
+    if _jaxlib_version() == (0, 10):
+        return options | {"xla_cpu_use_fusion_emitters": False}
+    return options

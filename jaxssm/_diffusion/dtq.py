@@ -220,7 +220,8 @@ class DTQ(AbstractMethod):
 
     def __repr__(self) -> str:
         grid = None if self.grid is None else describe(self.grid)
-        return f"DTQ(substeps={self.substeps}, grid={grid}, extrapolate={self.extrapolate}, power={self.power})"
+        rest = f"extrapolate={self.extrapolate}, power={self.power}"
+        return f"DTQ(substeps={self.substeps}, grid={grid}, {rest})"
 
     @property
     def _substeps(self) -> int:

@@ -1,4 +1,4 @@
-"""Checking a model by its one-step prediction errors, which should be independent standard normals."""
+"""Checking a model by its one-step prediction errors, which should be white noise."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -153,7 +153,7 @@ def diagnostics(
     fewest = np.isfinite(columns).sum(axis=(1, 2)).min()
     if fewest < max(_FEWEST_RESIDUALS, lags + 1) or lags >= steps:
         raise ValueError(
-            f"A series has only {fewest} residuals in {steps} steps: too few to test with {lags} lag(s)."
+            f"A series has {fewest} residuals in {steps} steps: too few to test {lags} lag(s)."
         )
     correlations, *tests = zip(*(_tests(column, lags) for column in columns), strict=True)
     result = Diagnostics(

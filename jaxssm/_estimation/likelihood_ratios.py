@@ -15,8 +15,9 @@ from .._core.data import AbstractData
 from .._core.parameters import layout_of
 from .._core.results import normal_quantile
 from .._core.status import FitWarning, warn
+from .compiled import fit_directly
 from .diagnostics import TestResult
-from .fit import fit_once, plan_fit
+from .request import plan_fit
 from .result import Fit
 
 _MOST_DOUBLINGS = 30
@@ -118,7 +119,7 @@ def profile_interval(
         found = (
             compiled_evaluation(model, data, fit.method)
             if request is None
-            else fit_once(model, data, request)
+            else fit_directly(model, data, request)
         )
         drop = float(fit.log_likelihood - found.log_likelihood)
         if drop < -1e-3 or (math.isfinite(drop) and not getattr(found, "converged", True)):
@@ -133,7 +134,7 @@ def profile_interval(
     )
     if doubtful:
         warn(
-            f"At {name} = {doubtful[0]:g} the refit failed or beat `fit`, so the interval is in doubt.",
+            f"At {name} = {doubtful[0]:g} the refit failed or beat `fit`: doubt the interval.",
             FitWarning,
         )
     return ends

@@ -82,7 +82,7 @@ def _whiten(
 def _drop(
     now: System, seen: Bool[Array, " q"], whitener: Float[Array, "q q"], noise: Float[Array, " q"]
 ) -> tuple[Float[Array, "q q"], Float[Array, "q d"], Float[Array, " q"]]:
-    """`_whiten` from the triangular factor of all series, in q² operations for each that is missing.
+    """`_whiten` from the factor of all series, in q² operations for each that is missing.
 
     Each later row has the missing value replaced by its best estimate from the rows before.
     """

@@ -55,7 +55,7 @@ class Update(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The log-likelihood of each step, any doubts about it, and the diffuse directions it resolved."""
+    """Each step's log-likelihood, any doubts about it, and the diffuse directions it resolved."""
 
     terms: Float[Array, " T"]
     overflowed: Bool[Array, " T"]

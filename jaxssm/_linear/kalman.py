@@ -3,7 +3,7 @@
 import abc
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ SystemFor = Callable[[Unit], System]
 
 class AbstractKalman(AbstractMethod):
     """Every verb, from a forward and a backward recursion."""
+
+    cheap: ClassVar[bool] = True
 
     @abc.abstractmethod
     def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
@@ -257,7 +259,8 @@ class SquareRootKalman(AbstractKalman):
 
     The smoother is that of `Kalman`, and its status says if it loses the digits of a variance.
 
-    >>> print(f"{ssm.log_likelihood(ssm.LocalLevel(), [1, 2, 3], method=ssm.SquareRootKalman()):.4f}")
+    >>> method = ssm.SquareRootKalman()
+    >>> print(f"{ssm.log_likelihood(ssm.LocalLevel(), [1, 2, 3], method=method):.4f}")
     -4.2965
     """
 

@@ -1,4 +1,4 @@
-"""Transitions that mostly copy states, as seasonals and lags do, applied without a dense product."""
+"""Transitions that mostly copy states, as seasonals and lags do, applied with no dense product."""
 
 import dataclasses
 import itertools

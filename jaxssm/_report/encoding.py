@@ -109,7 +109,7 @@ def _encode_index(index: Any, arrays: list[np.ndarray]) -> Any:
 
 
 class Decoder:
-    """Rebuilds a tree from its JSON form, with the classes and functions of jaxssm and of `like`."""
+    """Rebuilds a tree from JSON, with the classes and functions of jaxssm and of `like`."""
 
     def __init__(self, arrays: Any, like: Any) -> None:
         self.arrays = arrays

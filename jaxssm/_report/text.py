@@ -36,7 +36,8 @@ def summary(title: str, facts: Rows, table: Rows, notes: Sequence[str]) -> Summa
 
     result.markup = (
         f"<p><b>{html.escape(title)}</b></p><table>{''.join(map(row, facts))}</table>"
-        f"<table><thead>{row(table[0], 'th')}</thead><tbody>{''.join(map(row, table[1:]))}</tbody></table>"
+        f"<table><thead>{row(table[0], 'th')}</thead>"
+        f"<tbody>{''.join(map(row, table[1:]))}</tbody></table>"
     ) + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
     return result
 

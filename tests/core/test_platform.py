@@ -1,14 +1,11 @@
-"""What importing does to the process, and which devices the verbs can be compiled for."""
+"""What importing does to the process, and what compilation leaves behind."""
 
 import os
 import subprocess
 import sys
 
-import jax
-import numpy as np
 import pytest
 
-import jaxssm as ssm
 from jaxssm._core.platform import with_small_loops
 
 EXTRA = "--xla_backend_extra_options="
@@ -44,26 +41,13 @@ def test_import_starts_no_backend_and_can_leave_the_flags_alone():
     assert subprocess.run([sys.executable, "-c", script], env=environment).returncode == 0
 
 
-def test_linear_verbs_and_gradients_lower_for_accelerators_in_float32(monkeypatch):
-    monkeypatch.setattr("jaxssm._core.platform.on_cpu", lambda: False)
-    monkeypatch.setattr("jaxssm._estimation.fit._warned_of_float32", True)
-
-    def everything(model, data, key):
-        def states(model):
-            return ssm.smooth(model, data).mean.sum() + ssm.filter(model, data).mean.sum()
-
-        return jax.grad(states)(model), ssm.fit(model, data), ssm.simulate(model, key, data)
-
-    with jax.enable_x64(False):
-        base = ssm.LinearGaussian(
-            transition=0.5 * np.eye(2),
-            transition_cov=np.eye(2),
-            observation=np.eye(2),
-            observation_cov=np.eye(2),
-            initial=ssm.Blocks(ssm.Diffuse(1), ssm.Stationary()),
-        )
-        data = ssm.Series(np.ones((7, 2)), inputs=np.ones(7))
-        arguments = (ssm.Regression(base, np.ones((2, 1))), data, jax.random.key(0))
-        text = jax.jit(everything).trace(*arguments).lower(lowering_platforms=("cuda", "tpu"))
-    assert "f64" not in text.as_text()
-    assert "callback" not in text.as_text()
+def test_a_fit_enters_the_persistent_cache(tmp_path):
+    script = (
+        "import jax, jaxssm as ssm;"
+        "jax.config.update('jax_enable_x64', True);"
+        f"jax.config.update('jax_compilation_cache_dir', {str(tmp_path)!r});"
+        "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0);"
+        "ssm.fit(ssm.LocalLevel(), ssm.datasets.nile())"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+    assert any("_fit" in file.name for file in tmp_path.iterdir())

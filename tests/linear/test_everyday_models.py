@@ -1,4 +1,4 @@
-"""Structural, ARIMA and factor models, their forecasts and their diagnostics, against statsmodels."""
+"""Structural, ARIMA and factor models, with forecasts and diagnostics, against statsmodels."""
 
 import jax
 import numpy as np

@@ -1,4 +1,4 @@
-"""Saving and loading. The files in `saved/` were written by format version 1, and must always open."""
+"""Saving and loading. The files in `saved/` are of format version 1, and must always open."""
 
 from pathlib import Path
 
