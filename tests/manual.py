@@ -1,4 +1,4 @@
-"""Run the Python examples of the README and the manual, a page at a time. `make docs` calls this."""
+"""Run the Python examples of the README and the manual, page by page, for `make docs`."""
 
 import re
 from pathlib import Path

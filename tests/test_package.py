@@ -60,7 +60,7 @@ def public_api():
     def signature(function):
         parameters = inspect.signature(function).parameters.values()
         kept = [p.replace(annotation=p.empty) for p in parameters if not p.name.startswith("_")]
-        return str(inspect.Signature(kept))
+        return re.sub(r"<.*? at 0x\w+>", "...", str(inspect.Signature(kept))).replace("self, ", "")
 
     for module in (jaxssm, jaxssm.plot, jaxssm.datasets):
         for name in module.__all__:

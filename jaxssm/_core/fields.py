@@ -28,7 +28,9 @@ class Declaration(NamedTuple):
 def declare(constraint: Real, *, estimated: bool = True, default: Any = dataclasses.MISSING) -> Any:
     """A field that converts to a float array and carries its constraint."""
     options: dict[str, Any] = {"metadata": {_KEY: Declaration(constraint, estimated)}}
-    if default is not dataclasses.MISSING:
+    if isinstance(default, float | int | None):
+        options["default"] = default
+    elif default is not dataclasses.MISSING:
         # A factory, because dataclasses refuse lists and arrays as plain defaults.
         options["default_factory"] = lambda: default
     return eqx.field(converter=_convert, **options)
