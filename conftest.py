@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Nearly all the time of the tests is compilation, which these settings halve. The notebooks, the
 # manual's examples and the benchmarks run with the usual ones.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects that live long, and each collection would walk them all.
+gc.set_threshold(200_000, 50, 1000)
 if jaxlib.version.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = (
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"

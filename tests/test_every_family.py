@@ -94,6 +94,7 @@ def test_each_verb_runs_in_float32_and_lowers_with_its_gradient_or_says_what_to_
     expected = ssm.log_likelihood(*CASES[name]()[:2], method=CASES[name]()[2])
     monkeypatch.setattr("jaxssm._estimation.request._warned_of_float32", True)
 
+    @jax.jit
     def everything(model, data, method):
         results = {verb: VERBS[verb](model, data, method) for verb in VERBS if works[verb]}
         return results | {
@@ -107,10 +108,13 @@ def test_each_verb_runs_in_float32_and_lowers_with_its_gradient_or_says_what_to_
                 VERBS[verb](model, data, method).sum() for verb in list(VERBS)[:-1] if works[verb]
             )
 
+        # `fit` adds the same search to every likelihood, so one of each kind of search will do.
+        fits = name in ("Kalman", "Particle", "Enumeration")
+        more = ssm.fit if fits else ssm.information
         return (
             everything(model, data, method),
             eqx.filter_grad(total)(model),
-            ssm.fit(model, data, method=method),
+            more(model, data, method=method),
         )
 
     with jax.enable_x64(False):
@@ -118,7 +122,7 @@ def test_each_verb_runs_in_float32_and_lowers_with_its_gradient_or_says_what_to_
         for verb in (verb for verb in VERBS if not works[verb]):
             with pytest.raises(TypeError, match=re.compile("use|choose|pass|`smooth` gives", re.I)):
                 VERBS[verb](*arguments)
-        results = jax.jit(everything)(*arguments)
+        results = everything(*arguments)
         text = (
             jax.jit(with_gradients)
             .trace(*arguments)

@@ -90,8 +90,7 @@ def run(
     max_steps: Int[Array, ""],
 ) -> Progress:
     """Follow `plan`. A step is a point that was accepted, and the best point never gets worse."""
-    guessed_model = objective.method.guess(objective.model, objective.data)
-    guess = None if guessed_model is None else objective.layout.to_chart(guessed_model)
+    guess = _guess(objective)
 
     def turn(run: _Run) -> _Run:
         (best, steps, trace), (state, trial, _) = run.progress, run.proposal
@@ -138,3 +137,12 @@ def run(
     walk = start_walk(objective.layout, plan.first.dtype)
     start = _Run(progress, first, walk, infinity, zero, zero, jnp.array(False))
     return lax.while_loop(lambda run: ~run.stopped, turn, start).progress
+
+
+def _guess(objective: Objective) -> Vector | None:
+    """The model's guess on the chart. A scale of zero, as constant data give, makes it invalid."""
+    model = objective.method.guess(objective.model, objective.data)
+    if model is None:
+        return None
+    point = objective.layout.to_chart(model)
+    return jnp.where((objective.layout.scale_groups() >= 0) & (point == 0), jnp.nan, point)

@@ -231,8 +231,9 @@ def _covariances(observed: Float[Array, "T d d"], cross: Float[Array, "T d d"]) 
 
 def _arrivals(model: AbstractStateSpace, parents: Array, step: Step) -> Callable[[Array], Array]:
     """The log-density of reaching a state from each parent."""
-    if isinstance(model.transition_law(parents[0], step), Gaussian):
-        # These laws are arrays, so they can be built once for all the iterations.
+    example = model.transition_law(parents[0], step)
+    if isinstance(example, Gaussian) and example.cov.ndim < 2:
+        # These can be built once for all the iterations. A matrix is better left shared.
         laws = jax.vmap(lambda parent: model.transition_law(parent, step))(parents)
         return lambda x: jax.vmap(state_density, (0, None))(laws, x)
     return lambda x: jax.vmap(lambda p: state_density(model.transition_law(p, step), x))(parents)

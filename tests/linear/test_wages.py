@@ -34,9 +34,9 @@ def test_random_effects(column):
     assert_allclose(fit.log_likelihood, 350.604984, atol=6e-7, rtol=0)
 
 
-@pytest.mark.parametrize("method", [None, ssm.AugmentedState(ssm.Diffuse())], ids=list(COLUMNS))
-def test_fixed_effects(method):
-    fit = ssm.fit(ssm.Regression(ssm.FixedEffects()), wage_panel(VARYING), method=method)
+@pytest.mark.parametrize("column", COLUMNS)
+def test_fixed_effects(column):
+    fit = ssm.fit(ssm.Regression(ssm.FixedEffects()), wage_panel(VARYING), method=COLUMNS[column])
     assert rounded(np.asarray(fit.model.coef)) == FIXED
     assert_allclose(fit.estimates[:2], [0.01957266, 0.11144897], atol=6e-9, rtol=0)
     assert_allclose(fit.log_likelihood, 2281.888189, atol=6e-7, rtol=0)
@@ -57,11 +57,10 @@ def test_fixed_effects_on_an_unbalanced_panel_are_least_squares_with_dummies():
     assert_allclose(ssm.smooth(fit.model, panel).mean[:, 0, 0], best[14:], rtol=1e-8)
 
 
-def test_the_state_estimator_of_random_effects():
-    method = ssm.AugmentedState(ssm.Gaussian(0.0, 1e7), exact=False)
-    panel = wage_panel(VARYING + CONSTANT)
-    fit = ssm.fit(ssm.Regression(ssm.RandomEffects()), panel, method=method)
-    assert_allclose(fit.estimates[:2], [0.589623, 0.023767], rtol=2e-5)
+def test_equations_6_and_7_hold_under_a_diffuse_prior():
+    model, panel = ssm.Regression(ssm.FixedEffects(0.02), FIXED), wage_panel(VARYING)
+    paper = ssm.log_likelihood(model, panel, method=ssm.AugmentedState(ssm.Diffuse()))
+    assert_allclose(paper, ssm.log_likelihood(model, panel), rtol=1e-10)
 
 
 def test_fixed_effects_need_memory_in_proportion_to_the_units():

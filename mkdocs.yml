@@ -1,0 +1,30 @@
+site_name: jaxssm
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+theme: readthedocs
+markdown_extensions: [tables, fenced_code, toc]
+nav:
+  - index.md
+  - choosing.md
+  - data.md
+  - own-models.md
+  - fitting.md
+  - Families: [linear.md, nonlinear.md, multiplicative.md, diffusions.md, mixtures.md]
+  - studies.md
+  - saving.md
+  - migrating.md
+  - performance.md
+  - reference.md
+  - architecture.md
