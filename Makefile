@@ -20,6 +20,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m pip install --quiet --no-deps particles  # It runs on NumPy 2, but pins 1.
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.limits
 
 # Pass SAVE=--inplace to store the new outputs.
 notebooks: $(VENV)/.has-dev

@@ -1,6 +1,7 @@
 """Seeing a job through: its progress bar, and the checkpoint from which it can resume."""
 
 import os
+import sys
 import time
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jaxtyping import PyTree
+from tqdm import tqdm
 
 from .._core.platform import check_memory
 from .._report.encoding import fingerprint
@@ -30,8 +32,6 @@ class Options(NamedTuple):
 
 def run_job(job: Job, options: Options) -> PyTree:
     """The results of every member."""
-    from tqdm.auto import tqdm
-
     shape = result_shape(job)
     sizes = [x.size for x in jax.tree.leaves(shape) if isinstance(x, jax.ShapeDtypeStruct)]
     check_memory(
@@ -50,12 +50,9 @@ def run_job(job: Job, options: Options) -> PyTree:
         parts[:] = [[np.concatenate(column) for column in zip(*parts, strict=True)]]
         return parts[0]
 
-    hidden = (
-        True
-        if jax.process_index() > 0
-        else None
-        if options.progress is None
-        else not options.progress
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hidden = jax.process_index() > 0 or not (
+        watched if options.progress is None else options.progress
     )
     delay = 0 if options.progress else _SECONDS_BEFORE_BAR
     saved, due = done, time.monotonic()
