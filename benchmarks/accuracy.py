@@ -56,7 +56,11 @@ def compare(name, model, peer, exact, dt):
                 rows[f"pymle, {label}"] = timed(lambda f=density: np.log(f(start, end, 0, dt)))
         except NotImplementedError:
             continue
-    errors = {label: np.mean(np.abs(logs - truth)) for label, (logs, _) in rows.items()}
+    assert np.isfinite(rows["jaxssm, default DTQ"][0]).all()
+    # A peer is not charged for the points at which its density is undefined.
+    errors = {
+        label: np.mean(np.abs(logs - truth)[np.isfinite(logs)]) for label, (logs, _) in rows.items()
+    }
     for label, (_, seconds) in rows.items():
         ratio = errors[label] / errors["jaxssm, default DTQ"]
         print(f"| {name} | {label} | {errors[label]:.2g} | {ratio:.0f}× | {1e3 * seconds:.2f} ms |")

@@ -1,6 +1,8 @@
 """Least squares for filtered regressors, which may be collinear or have vanished."""
 
 import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from .._core.linalg import accumulated_rounding, matvec, reciprocal_or_zero, vecmat
@@ -20,13 +22,32 @@ def least_squares(
     size = jnp.maximum(net, jnp.linalg.norm(gross, axis=0))
     absorbed = net <= tolerance * size
     scale = reciprocal_or_zero(size, ~absorbed)
+    matrix = jnp.column_stack([columns * scale[None, :], target])
+    solve = one_at_a_time(lambda matrix: _solve(matrix, tolerance))
+    return solve(jnp.nan_to_num(matrix, posinf=0, neginf=0)) * scale, absorbed
 
-    @one_at_a_time
-    def solve(matrix: Float[Array, "n k+1"]) -> Float[Array, " k"]:
+
+def _solve(matrix: Float[Array, "n k+1"], tolerance: float) -> Float[Array, " k"]:
+    """Regress the last column on the others, whose norms are at most one.
+
+    The normal equations are far cheaper than a factorisation of the columns. Refined once, they are
+    as accurate, provided that their condition number costs under half the digits.
+    """
+    columns, target = matrix[:, :-1], matrix[:, -1]
+    gram = jnp.matmul(columns.T, columns, precision="highest")
+    inverse = cho_solve((jnp.linalg.cholesky(gram), True), jnp.eye(len(gram), dtype=gram.dtype))
+
+    def by_normal_equations() -> Float[Array, " k"]:
+        rough = matvec(inverse, vecmat(target, columns))
+        return rough + matvec(inverse, vecmat(target - matvec(columns, rough), columns))
+
+    def by_singular_values() -> Float[Array, " k"]:
         triangle = jnp.linalg.qr(matrix, mode="r")
         left, singular, right = jnp.linalg.svd(triangle[:, :-1], full_matrices=False)
-        inverse = reciprocal_or_zero(singular, singular > tolerance)
-        return matvec(right.T, inverse * vecmat(triangle[:, -1], left))
+        reciprocals = reciprocal_or_zero(singular, singular > tolerance)
+        return matvec(right.T, reciprocals * vecmat(triangle[:, -1], left))
 
-    matrix = jnp.column_stack([columns * scale[None, :], target])
-    return solve(jnp.nan_to_num(matrix, posinf=0, neginf=0)) * scale, absorbed
+    # This bounds the condition number, and is NaN if the columns are collinear.
+    condition = len(gram) * jnp.trace(inverse)
+    safe = condition < jnp.finfo(gram.dtype).eps ** -0.5
+    return lax.cond(safe, by_normal_equations, by_singular_values)
