@@ -75,7 +75,7 @@ def draw(ratios, path):
     ax.plot(targets, names, "k|", markersize=14, label="target")
     ax.axvline(1, color="0.5", linewidth=1)
     ax.set(xscale="log", xlabel="times faster than the peer")
-    ax.legend(frameon=False, loc="lower right")
+    figure.legend(loc="outside upper right")
     figure.savefig(path, dpi=90)
 
 
