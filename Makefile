@@ -22,9 +22,9 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.limits
 
-# Pass SAVE=--inplace to store the new outputs.
+# Pass SAVE=1 to store the new outputs. Without conftest.py, JAX keeps its usual settings.
 notebooks: $(VENV)/.has-dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n1 -P2 jupyter execute $(SAVE)
+	$(BIN)/python -m pytest --numprocesses=2 --noconftest tests/notebooks.py
 
 docs: $(VENV)/.has-dev
 	$(BIN)/python -m pytest --numprocesses=2 tests/manual.py

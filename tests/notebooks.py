@@ -1,0 +1,25 @@
+"""Run the notebooks, for `make notebooks`."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from traitlets.config import Config
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+
+
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs_with_no_error(path):
+    notebook = nbformat.read(path, as_version=4)
+    with tempfile.TemporaryDirectory() as sockets:
+        # Kernels that start together can pick the same TCP port, so each talks through files.
+        config = Config({"KernelManager": {"transport": "ipc", "ip": f"{sockets}/kernel"}})
+        nbclient.NotebookClient(notebook, config=config).execute(cwd=FOLDER)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    if os.environ.get("SAVE"):
+        nbformat.write(notebook, path)
