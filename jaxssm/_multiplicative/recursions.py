@@ -36,17 +36,34 @@ class Record(NamedTuple):
     discarded: Float[Array, " T"]
 
 
-def thin(weights: Float[Array, " n"], keep: Scalar, drop: Scalar) -> Float[Array, " n"]:
-    """Mixture weights after one prediction step (eq. 24-25).
+@jax.custom_jvp
+def thin(weights: Float[Array, " n"], carried: Scalar, noise: Scalar) -> Float[Array, " n"]:
+    """Mixture weights after a prediction step that adds `noise` to a squared scale (eq. 24-25).
 
     Component i moves to j <= i with binomial probability, so the mixture never grows here. That
     is Σ α[i] (drop + keep · z)ⁱ, whose coefficients Horner's rule finds without leaving [0, 1].
     """
+    return _horner(weights, carried, noise)
+
+
+def _horner(weights: Float[Array, " n"], carried: Scalar, noise: Scalar) -> Float[Array, " n"]:
+    keep, drop = carried / (carried + noise), noise / (carried + noise)
 
     def step(so_far: Array, weight: Array) -> tuple[Array, None]:
         return drop * so_far + jnp.concatenate([weight[None], keep * so_far[:-1]]), None
 
     return lax.scan(step, jnp.zeros_like(weights), weights, reverse=True)[0]
+
+
+@thin.defjvp
+def _thin_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A change in `keep` moves weight between neighbours, so no turn of the loop is stored."""
+    (_, carried, noise), thinned = primals, thin(*primals)
+    # Where nothing is carried the state was zero, and stays so whatever the parameters.
+    relative = tangents[1] * reciprocal_or_zero(carried, carried > 0) * noise - tangents[2]
+    flow = thinned * jnp.arange(len(thinned), dtype=thinned.dtype) / (carried + noise)
+    moved = relative * (flow - jnp.pad(flow[1:], (0, 1)))
+    return thinned, _horner(tangents[0], carried, noise) + moved
 
 
 def shift(
@@ -94,7 +111,7 @@ def run_filter(model: MultiplicativeOU, track: Track, size: int) -> Record:
         carried = decay**2 * filtered.variance
         following = carried + noise
         record = Record(Mixture(variance, weights, zero), filtered, term, discarded)
-        return (following, thin(updated, carried / following, noise / following)), record
+        return (following, thin(updated, carried, noise)), record
 
     def scan(variance: Array, weights: Array, lost: Array, first: int) -> Record:
         items = (y[first:], decays[first:], noises[first:])
@@ -119,7 +136,7 @@ def run_filter(model: MultiplicativeOU, track: Track, size: int) -> Record:
         weights, lost = resized(start.weights, size)
         carried = decays[0] ** 2 * start.variance
         following = carried + noises[0]
-        thinned = (thin(weights, carried / following, noises[0] / following), lost)
+        thinned = (thin(weights, carried, noises[0]), lost)
         ahead = jax.tree.map(
             lambda a, b: jnp.where(start.point > 0, a, b), after_point(start.point), thinned
         )
@@ -167,7 +184,7 @@ def run_smoother(
         ratio = precision * top / jnp.where(seen, bottom, 1)
         weights, _, discarded = shift(weights, jnp.where(seen, ratio, 1), model.shape, seen)
         total = top + noise * bottom
-        earlier = (decay**2 * bottom / total, thin(weights, top / total, noise * bottom / total))
+        earlier = (decay**2 * bottom / total, thin(weights, top, noise * bottom))
         return earlier, (smoothed, discarded)
 
     flat = (jnp.zeros((), dtype), jnp.eye(1, size, dtype=dtype)[0])
