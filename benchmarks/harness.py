@@ -10,7 +10,9 @@ import jax
 import numpy as np
 
 _ROUNDS, _FEWEST_ROUNDS = 7, 3
-_SECONDS_PER_ROUND, _SECONDS_PER_WORKLOAD = 0.1, 4.0
+_SECONDS_PER_ROUND, _SECONDS_PER_WORKLOAD = 0.1, 6.0
+# After a product, OpenBLAS keeps its threads spinning on the cores that the next side needs.
+_SECONDS_TO_SETTLE = 0.2
 
 
 @dataclasses.dataclass
@@ -84,6 +86,7 @@ def measure(workload: Workload) -> Measurement:
 
 
 def _median_seconds(run: Callable[[], Any]) -> float:
+    time.sleep(_SECONDS_TO_SETTLE)
     times, deadline = [], time.perf_counter() + _SECONDS_PER_ROUND
     while not times or time.perf_counter() < deadline:
         start = time.perf_counter()
