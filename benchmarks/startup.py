@@ -1,9 +1,12 @@
 """The first fit in a new process."""
 
+import compileall
 import subprocess
 import sys
 
 import numpy as np
+
+import jaxssm
 
 from .harness import Peer, Workload
 
@@ -27,5 +30,7 @@ def _run(script):
 
 
 def first_use():
+    # pip writes bytecode for the peer as it installs, but not for a checkout.
+    compileall.compile_dir(jaxssm.__path__[0], quiet=1)
     peer = Peer("statsmodels", lambda: _run(THEIRS), target=1 / 3, tolerance=1e-6)
     return Workload("A new process: import and fit the Nile", _run, (OURS,), [peer], jit=False)

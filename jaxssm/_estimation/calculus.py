@@ -1,5 +1,6 @@
 """Derivatives along many directions, taken in the way that suits the method."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,8 +20,8 @@ class Expansion(NamedTuple):
     """A function to second order, along some directions.
 
     Attributes:
-        gradient: in the function's own coordinates, by reverse mode.
-        slopes: along each direction, by forward mode.
+        gradient: in the function's own coordinates.
+        slopes: along each direction, by another route than `gradient`, with other rounding.
         products: the Hessian times each direction, as rows.
     """
 
@@ -33,6 +34,23 @@ def _each(method: AbstractMethod, function: Callable[[Vector], Any], directions:
     return sweep(function, directions) if method.sequential else jax.vmap(function)(directions)
 
 
+def _goes_forward(method: AbstractMethod, point: Vector) -> bool:
+    """With two parameters, a recursion runs and compiles faster if it has no backward pass."""
+    return method.sequential and len(point) <= 2
+
+
+def value_and_gradient(
+    method: AbstractMethod, function: Callable[[Vector], Scalar], point: Vector
+) -> tuple[Scalar, Vector]:
+    """`function` and its gradient at `point`."""
+    if not _goes_forward(method, point):
+        return jax.value_and_grad(function)(point)
+    # Along an axis of length one, the rounding could equal that of `Expansion.slopes`.
+    axes = 0.7 * jnp.eye(len(point), dtype=point.dtype)
+    values, slopes = jax.vmap(lambda axis: jax.jvp(function, (point,), (axis,)))(axes)
+    return values[0], slopes / 0.7
+
+
 def expand(
     method: AbstractMethod,
     function: Callable[[Vector], Scalar],
@@ -42,11 +60,13 @@ def expand(
     """Differentiate `function` twice along the rows of `directions`."""
 
     def along(direction: Vector) -> tuple[Vector, Scalar, Vector]:
-        (_, gradient), changes = jax.jvp(jax.value_and_grad(function), (point,), (direction,))
+        first_order = functools.partial(value_and_gradient, method, function)
+        (_, gradient), changes = jax.jvp(first_order, (point,), (direction,))
         return gradient, *changes
 
-    gradients, slopes, products = _each(method, along, directions)
-    return Expansion(gradients[0], slopes, products)
+    together = _goes_forward(method, point)
+    rows = jax.vmap(along)(directions) if together else _each(method, along, directions)
+    return Expansion(rows[0][0], *rows[1:])
 
 
 def negative_hessian(

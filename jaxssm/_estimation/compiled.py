@@ -97,7 +97,7 @@ fit_once = eqx.filter_jit(_fit)
 
 @functools.cache
 def _hastily_compiled() -> Callable[..., Fit]:
-    return eqx.filter_jit(_fit, compiler_options=quick_compilation())  # pyright: ignore
+    return eqx.filter_jit(_fit, compiler_options=quick_compilation())  # pyright: ignore[reportCallIssue]
 
 
 def fit_directly(model: Model, data: AbstractData, request: Request) -> Fit[Model]:

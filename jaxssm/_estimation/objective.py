@@ -15,7 +15,7 @@ from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration
 from .._core.linalg import diagonal, matmul, rounding, symmetrize, vecmat
 from .._core.parameters import Layout, Vector
-from .calculus import expand
+from .calculus import expand, value_and_gradient
 
 
 class Probe(NamedTuple):
@@ -107,12 +107,10 @@ class Objective(eqx.Module):
         The loss is stationary in the concentrated parameters, so its gradient is right without
         differentiating through their solution.
         """
-
-        def loss_at(point: Vector) -> tuple[Scalar, tuple[Vector, Concentration | None]]:
-            values, found = self.concentrate(self.natural(point))
-            return self._natural_loss(values), (values, found)
-
-        (loss, (values, found)), gradient = jax.value_and_grad(loss_at, has_aux=True)(point)
+        natural, to_chart = jax.vjp(self.natural, point)
+        values, found = self.concentrate(natural)
+        loss, gradient = value_and_gradient(self.method, self._natural_loss, values)
+        (gradient,) = to_chart(jnp.where(self.concentrated, 0, gradient))
         return Probe(point, values, usable_loss(loss, gradient), gradient, found)
 
     def loss(self, point: Vector) -> Scalar:
@@ -136,7 +134,7 @@ class Objective(eqx.Module):
             information = jnp.zeros_like(jacobian).at[rows].set(block).at[:, rows].set(block.T)
             information = information.at[np.ix_(solved, solved)].set(found.information)
 
-        # Forward and reverse mode round differently. If they disagree, and by a fair part of a
+        # The gradient and the slopes round differently. If they disagree, and by a fair part of a
         # standard error, both the slope and the curvature are noise from terms that cancel.
         noise = jnp.abs(gradient - slopes)
         dead = noise**2 > np.finfo(point.dtype).eps ** 0.5 * jnp.abs(diagonal(information))

@@ -188,7 +188,7 @@ class JumpMixture(AbstractMixture):
         """
         natural, zero = self.natural_parameters()
         small = jnp.where(zero, self._table(), 0)
-        rest, count, total, squares = _contract(jnp.stack([natural, zero, small, small**2]), data)
+        rest, count, total, squares = (_contract(x, data) for x in (natural, zero, small, small**2))
         product = jnp.where(count == 1, total, jnp.where(count == 2, (total**2 - squares) / 2, 0))
         relative = rest - mix(jnp.where(count == 0, rest, -jnp.inf))[0][None]
         ceiling = np.log(jnp.finfo(rest.dtype).max) / 4
