@@ -145,7 +145,8 @@ _MESSAGES = {
     ),
     StatusCode.NOISY_INFORMATION: (
         "The standard errors are rough, and may be off by a quarter or more: most of the "
-        "information is missing, so Louis's identity is noisy. Raise `particles`."
+        "information is missing, so Louis's identity is noisy. Four times the `particles` halve "
+        "that noise, and for one state Grid has none."
     ),
     StatusCode.NO_MODE: (
         "The iteration did not reach a maximum{place}, so the estimate and its variance there are "

@@ -31,7 +31,10 @@ Matrix = Float[Array, "p p"]
 DEFAULT_TOLERANCE = 0.01
 _TURNS_BEFORE_AVERAGING, _TURNS_BEFORE_MEASURING = 3, 10
 # Measurements go into bins in turn, whose spread gives the error of Louis's identity.
-_BINS, _FEWEST_DRAWS, _ENOUGH_DRAWS = 8, 16, 256
+_BINS, _ENOUGH_DRAWS = 16, 256
+# The relative error of the information to aim for, and to warn at. A standard error has half of
+# it, so two deviations of the second are a quarter.
+_PRECISE, _ROUGH = 0.2, 0.25
 
 
 class _Draw(NamedTuple):
@@ -142,10 +145,10 @@ def maximise_stochastically(
         error = diagonal(sandwich(natural_axes.T, scatter)).sum() / (2 * size * count)
         bins = jax.vmap(lambda x: diagonal(sandwich(natural_axes.T, x)))(measured.observed)
         doubt = jnp.max(bins.std(axis=0, ddof=1)) * _BINS**0.5 / (size * count)
-        judges = (count >= _FEWEST_DRAWS) & (count % _BINS == 0)
-        wrong = judges & (gain > 0.3 + 6 * error)
+        judges = measuring & (count % _BINS == 0)
+        wrong = judges & (gain > 0.1 + 6 * error)
         converged = (
-            judges & ~wrong & (error <= tolerance) & ((doubt < 0.2) | (count >= _ENOUGH_DRAWS))
+            judges & ~wrong & (error <= tolerance) & ((doubt < _PRECISE) | (count >= _ENOUGH_DRAWS))
         )
         stays = jnp.where(wrong | converged, state.point - matvec(axes, gradient), state.point)
 
@@ -162,7 +165,7 @@ def maximise_stochastically(
             jnp.where(wrong, 0, turns),
             average,
             averaged,
-            ~(doubt < 0.5),
+            ~(doubt < _ROUGH),
             converged,
         )
         back = state._replace(

@@ -142,6 +142,21 @@ def test_a_particle_fit_comes_near_the_exact_one_with_its_standard_errors():
     assert_allclose(np.sqrt(np.diag(fit.cov)), errors, rtol=0.1)
 
 
+@pytest.mark.optimised
+def test_particle_standard_errors_are_within_a_quarter_or_come_with_a_warning():
+    fixed, outcomes = ["transition", "observation", "observation_cov"], set()
+    for seed, noise in enumerate([0.1, 0.1, 3.0, 3.0, 10.0, 10.0]):
+        truth = model_b(
+            transition=0.97, transition_cov=0.1, observation_cov=noise, initial=ssm.Stationary()
+        )
+        y, method = ssm.simulate(truth, KEY, 100).data.y, ssm.Particle(jax.random.key(seed), 40)
+        fit = jax.jit(ssm.fit, static_argnames="fixed")(truth, y, method=method, fixed=tuple(fixed))
+        exact = ssm.information(fit.model, y, fixed=fixed)
+        outcomes.add(warned := bool(fit.status == ssm.StatusCode.NOISY_INFORMATION))
+        assert warned or abs(np.sqrt(fit.cov * exact) - 1) < 0.25
+    assert outcomes == {True, False}
+
+
 class Guided(ssm.AbstractStateSpace):
     """A random walk under precise observations, with the optimal proposal."""
 
