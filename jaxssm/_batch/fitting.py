@@ -21,7 +21,8 @@ from .._core.labels import Labels, attach
 from .._core.platform import sweep
 from .._core.status import FitWarning, warn
 from .._estimation.compiled import fit_once
-from .._estimation.request import Request, plan_fit
+from .._estimation.fit import plan_fit
+from .._estimation.request import Request
 from .._estimation.result import Fit, Model
 from .chunks import Job
 from .running import Options, run_job

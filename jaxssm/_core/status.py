@@ -166,7 +166,8 @@ _MESSAGES = {
     ),
     StatusCode.UNBOUNDED: (
         "The fit did not converge: the likelihood is unbounded, and keeps rising as a variance or "
-        "scale shrinks to zero. The model can match the data exactly."
+        "scale shrinks to zero, or a rate grows without limit. The model can match some of the "
+        "data exactly: look for constant series, and for tied times."
     ),
     StatusCode.UNIDENTIFIED: (
         "Some parameters are not identified, and have no finite standard error. Drop collinear "

@@ -1,6 +1,7 @@
 """Maximum likelihood estimation."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from .._core.parameters import Fixed
 from .._core.status import FitWarning, StatusCode, warn
 from .._report.summary import fit_notes
 from .compiled import fit_directly
-from .request import Optimizer, Request, plan_fit
+from .request import Optimizer, Request, checked_request
 from .result import Fit, Model
 
 _MOST_REFINEMENTS = 6
@@ -68,7 +69,7 @@ def fit(
     data = checked_data(model, data)
     if not is_traced(data) and data.observation_count() == 0:
         raise ValueError("`data` has no observations: every value is missing.")
-    model, request = plan_fit(
+    model, request = checked_request(
         model, data, method, optimizer, fixed, covariance, max_steps, tolerance, trace
     )
     result = _fit_with_refinement(model, data, request)
@@ -84,6 +85,14 @@ def fit(
         raise_if_invalid(result.status, model)
         warn(" ".join(fit_notes(result)), FitWarning)
     return result
+
+
+def plan_fit(model: Model, data: AbstractData, **options: Any) -> tuple[Model, Request]:
+    """The start and the request that `fit` would make of these options."""
+    defaults = fit.__kwdefaults__ or {}
+    if unknown := sorted(options.keys() - defaults.keys()):
+        raise TypeError(f"`{unknown[0]}` is not an option of `fit`, which has {list(defaults)}.")
+    return checked_request(model, data, **defaults | options)
 
 
 def _fit_with_refinement(model: Model, data: AbstractData, request: Request) -> Fit[Model]:

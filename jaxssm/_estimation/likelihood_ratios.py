@@ -17,7 +17,7 @@ from .._core.results import normal_quantile
 from .._core.status import FitWarning, warn
 from .compiled import fit_directly
 from .diagnostics import TestResult
-from .request import plan_fit
+from .fit import plan_fit
 from .result import Fit
 
 _MOST_DOUBLINGS = 30
@@ -91,7 +91,7 @@ def profile_interval(
     request = None
     if len(names) > 1:
         _, request = plan_fit(
-            fit.model, data, fit.method, fixed=[*fit._fixed, fit._plain_names[index]]
+            fit.model, data, method=fit.method, fixed=[*fit._fixed, fit._plain_names[index]]
         )
     leaves, structure = jax.tree.flatten(fit.model)
     best = np.asarray(leaves[block.position])

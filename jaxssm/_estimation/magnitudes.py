@@ -53,9 +53,11 @@ def _trends(layout: Layout, probe: Probe) -> tuple[Array, Array, Array]:
 
 
 def is_unbounded(layout: Layout, probe: Probe) -> Bool[Array, ""]:
-    """Whether the likelihood still rises steeply as a scale that has all but vanished shrinks."""
+    """Whether the likelihood has driven a scale to either end of floating point, and holds it."""
     _, shrinks, vanished = _trends(layout, probe)
-    return jnp.any(shrinks & vanished)
+    sizes = matvec(_members(layout, probe.point.dtype), abs(probe.point))
+    exploded = (sizes > float(jnp.finfo(sizes.dtype).max) ** 0.4) & jnp.isfinite(probe.loss)
+    return jnp.any(jnp.where(shrinks, vanished, exploded))
 
 
 def stride(

@@ -42,16 +42,16 @@ class Request(eqx.Module):
     tolerance: Scalar
 
 
-def plan_fit(
+def checked_request(
     model: Model,
     data: AbstractData,
-    method: AbstractMethod | None = None,
-    optimizer: Optimizer | None = None,
-    fixed: Fixed = (),
-    covariance: str = "observed",
-    max_steps: int = 1000,
-    tolerance: float | None = None,
-    trace: bool = False,
+    method: AbstractMethod | None,
+    optimizer: Optimizer | None,
+    fixed: Fixed,
+    covariance: str,
+    max_steps: int,
+    tolerance: float | None,
+    trace: bool,
 ) -> tuple[Model, Request]:
     """The starting model with every parameter in place, and the options of `fit`, checked."""
     method, model = checked_method(model, method), model.sized_for(data)

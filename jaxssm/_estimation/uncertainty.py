@@ -97,9 +97,12 @@ def _recursive(
 
 
 def _on_boundary(objective: Objective, surface: Surface) -> Bool[Array, " p"]:
-    """Where the fold of the chart, and not the data, supplies most of the curvature."""
+    """Where the fold of the chart, and not the data, supplies much of the curvature.
+
+    Their ratio is 1/2 if a Newton step would land on the boundary, and more if it would cross.
+    """
     bending = diagonal(objective.bending(surface.point, surface.natural_gradient))
-    folded = bending > jnp.abs(diagonal(surface.information))
+    folded = bending > 0.4 * jnp.abs(diagonal(surface.information))
     groups = objective.layout.boundary_groups()
     return jnp.any((groups[:, None] == groups[None, :]) & folded[None, :], axis=1)
 

@@ -119,6 +119,11 @@ def test_a_checkpoint_resumes_and_refuses_other_settings(tmp_path, monkeypatch):
     assert [file.name for file in tmp_path.iterdir()] == ["study.npz"]
 
 
+def test_a_misspelt_option_of_the_fits_is_named():
+    with pytest.raises(TypeError, match="`maxiter` is not an option of `fit`"):
+        ssm.fit_batch(ssm.LocalLevel(), np.ones((2, 5)), maxiter=5)
+
+
 def test_a_progress_bar_can_be_asked_for(capsys):
     small_study(progress=True)
     assert "/21" in capsys.readouterr().err

@@ -112,6 +112,19 @@ def test_a_ridge_is_reported_as_unidentified():
     assert_allclose(fit.stderr.transition, np.sqrt(normalised[0, 0]), rtol=1e-4)
 
 
+class SquaredMean(ssm.AbstractMixture):
+    root: jax.Array = ssm.nonnegative()
+
+    def complete_log_density(self, unit):
+        return -((unit.y - self.root**2) ** 2) / 2
+
+
+def test_a_boundary_is_flagged_where_the_likelihood_is_level_there():
+    with pytest.warns(ssm.FitWarning, match="On a boundary: root"):
+        fit = ssm.fit(SquaredMean(1.0), [-1.0, -2.0, 0.5])
+    assert fit.model.root == 0
+
+
 class WhiteNoise(ssm.AbstractLinearGaussian):
     """Independent draws, with a parameter of each kind whose estimate has a closed form."""
 

@@ -127,6 +127,15 @@ def test_starts_from_the_data_find_the_regimes_in_their_order():
     assert abs(fit.model.weights[0] - 0.7) < 4 * fit.stderr.weights[0]
 
 
+def test_a_rate_that_runs_away_on_stays_of_no_length_is_not_a_maximum():
+    counts = np.tile([[0, 3], [3, 0]], (40, 1, 1))
+    paths = ssm.JumpPaths(np.zeros(40), counts, np.tile([3.0, 0.0], (40, 1)))
+    with pytest.warns(ssm.FitWarning, match="a rate grows without limit"):
+        fit = ssm.fit(ssm.JumpMixture([1.0], [[0, 1.0], [1.0, 0]]), paths)
+    assert not fit.converged
+    assert fit.status == ssm.StatusCode.UNBOUNDED
+
+
 @pytest.fixture(scope="module")
 def clockwork():
     """Paths more alike than any one regime would make them, so that a second cannot help."""
