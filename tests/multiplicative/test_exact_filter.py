@@ -134,6 +134,20 @@ def test_an_observation_of_zero_pins_the_state_and_counts_with_the_limit_of_its_
         ssm.MultiplicativeOU(0.0, 1.0)
 
 
+@pytest.mark.parametrize("second", [0.5, 0.0])
+def test_derivatives_equal_finite_differences(second):
+    """A zero leaves nothing to carry, which the prediction step's own derivative must allow for."""
+    data = ssm.Series([0.3, second, np.nan, 0.2, 0.05, 0.4], times=TIMES)
+
+    def summary(values):
+        states = ssm.smooth(ssm.MultiplicativeOU(*values), data, method=ssm.GammaMixture(16))
+        return states.log_likelihood + states.moment(2).sum()
+
+    at, gradient = np.array([0.5, 0.3]), jax.jit(jax.grad(summary))
+    assert_allclose(gradient(at), finite_difference(jax.jit(summary), at), rtol=1e-6)
+    assert_allclose(jax.jacfwd(gradient)(at), finite_difference(gradient, at), rtol=1e-6)
+
+
 def test_a_short_mixture_says_what_to_raise():
     with pytest.warns(ssm.AccuracyWarning, match="Raise `components`"):
         assert ssm.filter(PAPER, TABLE_1, method=ssm.GammaMixture(4)).discarded.max() > 1e-3
