@@ -40,11 +40,11 @@ from ._mixture.paths import Cohort, JumpPaths
 from ._multiplicative.laws import RootGammaMixture
 from ._multiplicative.method import GammaMixture
 from ._multiplicative.model import MultiplicativeOU
-from ._particle.gaussian import Extended, Unscented
-from ._particle.grid import Grid
-from ._particle.ml import ml_filter, ml_smooth
-from ._particle.models import StochasticVolatility, TanhModel
-from ._particle.particle import Particle
+from ._nonlinear.gaussian import Extended, Unscented
+from ._nonlinear.grid import Grid
+from ._nonlinear.ml import ml_filter, ml_smooth
+from ._nonlinear.models import StochasticVolatility, TanhModel
+from ._nonlinear.particle import Particle
 from ._report.storage import load, save
 
 __version__ = "0.1.0"

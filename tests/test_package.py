@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "_core": set(),
     "_linear": {"_core"},
     "_mixture": {"_core"},
-    "_particle": {"_core"},
+    "_nonlinear": {"_core"},
     "_multiplicative": {"_core"},
     "_diffusion": {"_core"},
     "_report": {"_core"},

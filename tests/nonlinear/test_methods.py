@@ -11,8 +11,8 @@ import scipy.stats
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
-from jaxssm._particle.filtering import systematic
-from jaxssm._particle.noise import normals, threefry
+from jaxssm._nonlinear.filtering import systematic
+from jaxssm._nonlinear.noise import normals, threefry
 from tests.dense import model_b, random_case
 
 KEY = jax.random.key(0)
