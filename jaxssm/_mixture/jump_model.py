@@ -2,7 +2,7 @@
 
 Equation numbers are those of Surya, "Some results on maximum likelihood from incomplete data".
 The complete log-density (24) is linear in `JumpPaths.statistics`, so one matrix product gives it
-for all paths and regimes, and another gives the E-step.
+for all paths and regimes, and one for each regime gives the E-step.
 """
 
 from collections.abc import Iterator
@@ -208,8 +208,9 @@ class JumpMixture(AbstractMixture):
     def expectation(
         self, data: AbstractData, memberships: Float[Array, "M n"], total: Evaluation
     ) -> AbstractExpectation:
-        totals = jnp.einsum("mn,ijn->mij", memberships, _statistics(data), precision="highest")
-        return _Totals(total.log_likelihood, total.status, totals)
+        # Regime by regime: for one product, XLA would transpose the statistics at every step.
+        totals = [jnp.matmul(_statistics(data), row, precision="highest") for row in memberships]
+        return _Totals(total.log_likelihood, total.status, jnp.stack(totals))
 
     def signatures(self, data: AbstractData) -> Float[Array, "M n"]:
         equal = eqx.tree_at(lambda model: model.weights, self, jnp.ones_like(self.weights))
