@@ -130,6 +130,12 @@ class Layout:
             model, flags, lambda block, leaf, part: block.constraint.snap(leaf, part > 0)
         )
 
+    def widths(self) -> Float[np.ndarray, " p"]:
+        """The length of each natural coordinate's range, which may be infinite."""
+        return np.concatenate(
+            [np.full(len(block.index), np.ptp(block.constraint.bounds())) for block in self.blocks]
+        )
+
     def scale_groups(self) -> Int[np.ndarray, " p"]:
         """A label shared by chart coordinates that change units together; -1 for the rest."""
         return self._groups(lambda block: block.constraint.scale_groups(block.shape))

@@ -139,6 +139,10 @@ class Objective(eqx.Module):
         noise = jnp.abs(gradient - slopes)
         dead = noise**2 > np.finfo(point.dtype).eps ** 0.5 * jnp.abs(diagonal(information))
         dead &= noise > 1e-3 * jnp.abs(gradient)
+        # So are a slope and a curvature that would not move the loss over a parameter's range.
+        widths = self.layout.widths().astype(point.dtype)
+        bend = jnp.abs(diagonal(information)) * (widths / diagonal(jacobian)) ** 2
+        dead |= jnp.abs(local.gradient) * widths + bend < self.slack(probe.loss)
         if found is not None:
             dead = dead.at[solved].set(found.aliased)
         still = dead | self.concentrated

@@ -151,6 +151,14 @@ def test_identical_regimes_are_named_and_get_no_standard_error(clockwork):
     assert np.isinf(np.diag(fit.cov)).all()
 
 
+def test_rounding_in_the_weight_of_identical_regimes_is_not_taken_for_a_saddle(clockwork):
+    rates = np.array([[0, 1], [1, 0]])
+    for weight, factor in np.random.default_rng(0).uniform([0.2, 1.1], [0.8, 2], (100, 2)):
+        with pytest.warns(ssm.FitWarning, match="identical"):
+            fit = ssm.fit(ssm.JumpMixture([weight, 1 - weight], [rates, factor * rates]), clockwork)
+        assert fit.converged
+
+
 def test_an_emptied_regime_is_reported_and_the_other_keeps_its_errors(clockwork):
     rates = np.array([[0, 1], [1, 0]])
     with pytest.warns(
