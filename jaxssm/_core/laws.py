@@ -99,8 +99,20 @@ def log_density(error: Array, variance: Array, slack: Array) -> Array:
     """The log-density of N(0, variance). At variance 0, an error within `slack` is certain."""
     random = variance > 0
     exponent = error * (error * reciprocal_or_zero(variance, random))
-    density = -(LOG_2PI + jnp.log(jnp.where(variance == 0, 1, variance)) + exponent) / 2
+    density = -(LOG_2PI + _log(variance) + exponent) / 2
     return jnp.where(variance == 0, jnp.where(jnp.abs(error) <= slack, 0, -jnp.inf), density)
+
+
+@jax.custom_jvp
+def _log(variance: Array) -> Array:
+    """The logarithm, flat at zero. Unguarded, it cancels a model's `exp`, and both are slow."""
+    return jnp.log(variance)
+
+
+@_log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (variance,) = primals
+    return _log(variance), tangents[0] * reciprocal_or_zero(variance, variance > 0)
 
 
 def _as_size(size: Any) -> int | None:

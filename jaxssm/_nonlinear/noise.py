@@ -4,15 +4,17 @@ On a CPU, JAX runs its Threefry generator as a loop over whole arrays, which tak
 of a particle filter. Written out, the same rounds fuse into one pass.
 """
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Exact to rounding within a right angle of zero. XLA's own sine takes one number at a time.
+_SINE_SERIES = [(-1) ** n / math.factorial(2 * n + 1) for n in reversed(range(11))]
 
 
 def threefry(
@@ -36,12 +38,10 @@ def words(key: PRNGKeyArray, size: int) -> tuple[UInt32[Array, " size"], UInt32[
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
-    """Standard normal draws, by inversion at the full precision of `dtype`."""
-    bits, low = words(key, math.prod(shape))
-    precision = jnp.finfo(dtype)
-    if precision.bits == 64:
-        bits = bits.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
-    # Random digits after "1." make a number in [1, 2); half a digit more centres it.
-    one = lax.bitcast_convert_type(jnp.ones((), dtype), bits.dtype)
-    uniform = lax.bitcast_convert_type(bits >> (precision.bits - precision.nmant) | one, dtype)
-    return math.sqrt(2) * lax.erf_inv(2 * uniform - 3 + float(precision.eps)).reshape(shape)
+    """Standard normal draws, by Box and Muller, "A note on the generation of random normal
+    deviates". The 32 bits of a radius reach 6.8, which one draw in 10¹⁰ would pass.
+    """
+    radial, turn = ((bits.astype(dtype) + 0.5) / 2.0**32 for bits in words(key, math.prod(shape)))
+    angle = math.pi * (turn - 0.5)
+    sine = angle * functools.reduce(lambda rest, term: term + rest * angle**2, _SINE_SERIES)
+    return (jnp.sqrt(-2 * jnp.log(radial)) * sine).reshape(shape)

@@ -25,3 +25,15 @@ def test_a_singular_law_keeps_to_its_support():
     assert draw[0] == draw[1]
     assert_allclose(law.log_prob(draw), scipy.stats.norm.logpdf(draw[0]))
     assert law.log_prob([1.0, 1.1]) == -np.inf
+
+
+def test_derivatives_in_a_variance_are_those_of_autodiff_and_vanish_at_zero():
+    def ours(cov):
+        return ssm.Gaussian(MEAN, cov).log_prob([0.0, 1.0, 0.5])
+
+    def plain(cov):
+        return jax.scipy.stats.norm.logpdf(np.array([0.0, 1.0]), MEAN[:2], cov[:2] ** 0.5).sum()
+
+    cov = np.array([1.5, 0.3, 0.0])
+    for derivative in (jax.grad, jax.hessian):
+        assert_allclose(derivative(ours)(cov), derivative(plain)(cov), rtol=1e-12)
