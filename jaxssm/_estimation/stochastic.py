@@ -4,7 +4,7 @@ Each iteration draws afresh, which gives a score by Fisher's identity and an inf
 The search alternates two phases. While *moving*, an optax optimiser follows the score, and its
 iterates are averaged once the score has begun to change sign. While *measuring*, the point stays
 at that average, and draws pile up until they show either that it is wrong, or that the error of a
-last Newton step is a small part of a standard error.
+last Newton step is a small part of a standard error. After a longer step they start anew.
 """
 
 from typing import NamedTuple
@@ -32,9 +32,9 @@ DEFAULT_TOLERANCE = 0.01
 _TURNS_BEFORE_AVERAGING, _TURNS_BEFORE_MEASURING = 3, 10
 # Measurements go into bins in turn, whose spread gives the error of Louis's identity.
 _BINS, _ENOUGH_DRAWS = 16, 256
-# The relative error of the information to aim for, and to warn at. A standard error has half of
-# it, so two deviations of the second are a quarter.
-_PRECISE, _ROUGH = 0.2, 0.25
+# The relative error of the information to stop at, and to warn at. Two deviations of the second
+# move a standard error by a quarter. A looser stop would favour draws that overstate it.
+_PRECISE, _ROUGH = 0.1, 0.22
 
 
 class _Draw(NamedTuple):
@@ -144,13 +144,16 @@ def maximise_stochastically(
         gain = size * dot(gradient, gradient) / 2
         error = diagonal(sandwich(natural_axes.T, scatter)).sum() / (2 * size * count)
         bins = jax.vmap(lambda x: diagonal(sandwich(natural_axes.T, x)))(measured.observed)
-        doubt = jnp.max(bins.std(axis=0, ddof=1)) * _BINS**0.5 / (size * count)
+        found = jnp.abs(diagonal(sandwich(natural_axes.T, mean.observed)))
+        doubt = jnp.max(bins.std(axis=0, ddof=1) / found) * _BINS**0.5 / count
         judges = measuring & (count % _BINS == 0)
         wrong = judges & (gain > 0.1 + 6 * error)
-        converged = (
-            judges & ~wrong & (error <= tolerance) & ((doubt < _PRECISE) | (count >= _ENOUGH_DRAWS))
-        )
-        stays = jnp.where(wrong | converged, state.point - matvec(axes, gradient), state.point)
+        # The information can change fast, so it must be measured close to the final estimate.
+        beside = judges & (gain > tolerance / 2 + 2 * error)
+        precise = (error <= tolerance) & ((doubt < _PRECISE) | (count >= _ENOUGH_DRAWS))
+        restarts = wrong | (beside & (steps < max_steps // 2))
+        converged = judges & precise & ~restarts
+        stays = jnp.where(restarts | converged, state.point - matvec(axes, gradient), state.point)
 
         progress = Progress(
             probe, steps + 1, None if trace is None else trace.with_row(steps, probe)
@@ -160,12 +163,12 @@ def maximise_stochastically(
             progress,
             select(measuring, state.optimizer, optimizer_state),
             recent,
-            measured,
-            count,
+            select(restarts, nothing, measured),
+            jnp.where(restarts, 0, count),
             jnp.where(wrong, 0, turns),
             average,
             averaged,
-            ~(doubt < _ROUGH),
+            beside | ~(doubt < _ROUGH),
             converged,
         )
         back = state._replace(

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 from jaxssm._nonlinear.filtering import systematic
-from jaxssm._nonlinear.noise import normals, threefry
+from jaxssm._nonlinear.noise import normals, threefry, words
 from tests.dense import model_b, random_case
 
 KEY = jax.random.key(0)
@@ -33,8 +33,11 @@ def test_the_fused_generator_is_jaxs_threefry_and_its_normals_are_normal():
     key, counter = jnp.array([7, 11], jnp.uint32), jnp.arange(20, dtype=jnp.uint32)
     ours = jnp.concatenate(jax.jit(threefry)(key, counter[:10], counter[10:]))
     assert (ours == jax.extend.random.threefry_2x32(key, counter)).all()
-    for dtype in (np.float32, np.float64):
+    radial, turn = ((np.array(bits) + 0.5) / 2**32 for bits in words(KEY, 50_000))
+    expected = np.sqrt(-2 * np.log(radial)) * np.sin(np.pi * (turn - 0.5))
+    for dtype, tolerance in ((np.float32, 1e-4), (np.float64, 1e-14)):
         draws = jax.jit(normals, static_argnums=(1, 2))(KEY, (50_000,), dtype)
+        assert_allclose(draws, expected, atol=tolerance, rtol=0)
         assert scipy.stats.kstest(draws, "norm").pvalue > 1e-3
 
 
@@ -112,7 +115,7 @@ def test_particles_estimate_the_likelihood_and_the_smoothed_moments_of_a_panel()
     assert_centred(runs.mean, exact.mean)
     assert_centred(runs.cov, exact.cov)
     # Backward simulation keeps the early states diverse, where ancestry alone would not.
-    assert len(np.unique(runs.draws[0, 0, 0])) > 300
+    assert np.mean([len(np.unique(draws[0, 0])) for draws in runs.draws]) > 300
 
 
 @pytest.mark.optimised
@@ -143,18 +146,26 @@ def test_a_particle_fit_comes_near_the_exact_one_with_its_standard_errors():
 
 
 @pytest.mark.optimised
-def test_particle_standard_errors_are_within_a_quarter_or_come_with_a_warning():
-    fixed, outcomes = ["transition", "observation", "observation_cov"], set()
-    for seed, noise in enumerate([0.1, 0.1, 3.0, 3.0, 10.0, 10.0]):
+def test_particle_standard_errors_are_seldom_off_by_a_quarter_without_a_warning():
+    fixed = ["transition", "observation", "observation_cov"]
+
+    @jax.jit
+    def outcome(truth, y, key):
+        fit = ssm.fit(truth, y, method=ssm.Particle(key, 40), fixed=fixed)
+        ratio = jnp.sqrt(fit.cov * ssm.information(fit.model, y, fixed=fixed))[0, 0]
+        return fit.status == ssm.StatusCode.NOISY_INFORMATION, abs(ratio - 1) < 0.25
+
+    outcomes = []
+    for noise in (3.0, 10.0):
         truth = model_b(
             transition=0.97, transition_cov=0.1, observation_cov=noise, initial=ssm.Stationary()
         )
-        y, method = ssm.simulate(truth, KEY, 100).data.y, ssm.Particle(jax.random.key(seed), 40)
-        fit = jax.jit(ssm.fit, static_argnames="fixed")(truth, y, method=method, fixed=tuple(fixed))
-        exact = ssm.information(fit.model, y, fixed=fixed)
-        outcomes.add(warned := bool(fit.status == ssm.StatusCode.NOISY_INFORMATION))
-        assert warned or abs(np.sqrt(fit.cov * exact) - 1) < 0.25
-    assert outcomes == {True, False}
+        y = ssm.simulate(truth, KEY, 100).data.y
+        outcomes += [outcome(truth, y, jax.random.key(seed)) for seed in range(30)]
+    warned, close = np.transpose(outcomes)
+    # The warning is set at two deviations, which one fit in twenty passes.
+    assert np.sum(~warned & ~close) <= scipy.stats.binom.ppf(0.99, len(warned), 0.05)
+    assert warned[:30].mean() < 0.5 < warned[30:].mean()
 
 
 class Guided(ssm.AbstractStateSpace):
