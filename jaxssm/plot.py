@@ -10,6 +10,7 @@ import scipy
 
 from ._batch.result import Study
 from ._core.arrays import Values
+from ._core.dates import holds_dates, spread_over
 from ._core.labels import Labels
 from ._core.results import GridStates, States, normal_quantile
 from ._core.series import as_data
@@ -52,29 +53,33 @@ def _column(array: Any, labels: Labels, names: Any, column: int | str, unit: Any
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _times(labels: Labels, count: int) -> Any:
-    index = labels.index
+def _times(index: Any, count: int) -> Any:
     if index is None or len(index) != count or getattr(index, "nlevels", 1) > 1:
         return np.arange(count)
     return index.to_timestamp() if hasattr(index, "to_timestamp") else index
 
 
-def _observations(ax: Any, data: Values, column: int | str, unit: Any, style: str) -> list[Any]:
-    data = time_series(as_data(data))
+def _observations(
+    ax: Any, data: Any, times: Any, column: int | str, unit: Any, style: str
+) -> list[Any]:
     y = _column(data.y, data.labels, data.labels.y, column, unit)
-    unlabelled = data.labels.index is None and data.times is not None and data.times.ndim == 1
-    times = np.asarray(data.times) if unlabelled else _times(data.labels, len(y))
+    times = _times(times, len(y))
     return ax.plot(times, y, style, color="0.35", markersize=3, linewidth=1, label="observed")
 
 
+def _centre(result: Any) -> Any:
+    return result.mean if isinstance(result, States) else result.estimate
+
+
 def _band(
-    ax: Any, result: Any, column: int | str, unit: Any, level: float, label: str
+    ax: Any, result: Any, times: Any, column: int | str, unit: Any, level: float, label: str
 ) -> list[Any]:
-    labels, centre = result.labels, result.mean if isinstance(result, States) else result.estimate
+    labels = result.labels
     centre, lower, upper = (
-        _column(x, labels, labels.states, column, unit) for x in (centre, *result.interval(level))
+        _column(x, labels, labels.states, column, unit)
+        for x in (_centre(result), *result.interval(level))
     )
-    times = _times(labels, len(centre))
+    times = _times(times, len(centre))
     (line,) = ax.plot(times, centre, marker="o" if len(centre) == 1 else None, label=label)
     band = ax.fill_between(
         times,
@@ -83,7 +88,7 @@ def _band(
         color=line.get_color(),
         alpha=0.25,
         linewidth=0,
-        label=f"{level:.0%} interval",
+        label=f"{100 * level:g}% interval",
     )
     return [line, band]
 
@@ -101,9 +106,16 @@ def states(
     (ax,) = _axes(ax)
     names = result.labels.states
     label = "state" if names is None else str(names[_position(column, names, len(names), "column")])
-    drawn = [] if data is None else _observations(ax, data, 0, unit, ".")
-    drawn += _band(ax, result, column, unit, level, label)
-    ax.legend(frameon=False)
+    drawn, times = [], result.labels.index
+    if data is not None:
+        # The side that has no labels takes those of the other.
+        data = time_series(as_data(data))
+        own = spread_over(times, data.steps) if data.labels.index is None else data.labels.index
+        if times is None:
+            times = spread_over(_times(own, data.steps), _centre(result).shape[-2])
+        drawn = _observations(ax, data, own, 0, unit, ".")
+    drawn += _band(ax, result, times, column, unit, level, label)
+    ax.legend(edgecolor="none")
     return drawn
 
 
@@ -114,7 +126,7 @@ def components(result: Any, *, unit: Any = None, level: float = 0.95, ax: Any = 
         raise ValueError("`result` has no components: it must be `smooth` of a Structural model.")
     drawn = []
     for axis, (name, part) in zip(_axes(ax, len(parts), sharex=True), parts.items(), strict=True):
-        drawn += _band(axis, part, 0, unit, level, name)
+        drawn += _band(axis, part, part.labels.index, 0, unit, level, name)
         axis.set_ylabel(name)
     return drawn
 
@@ -130,9 +142,17 @@ def forecast(
 ) -> list[Any]:
     """One series of a forecast with its band, after the `data` that it continues if given."""
     (ax,) = _axes(ax)
-    drawn = [] if data is None else _observations(ax, data, column, unit, "-")
-    drawn += _band(ax, result, column, unit, level, "forecast")
-    ax.legend(frameon=False)
+    drawn, times = [], result.labels.index
+    if data is not None:
+        data = time_series(as_data(data))
+        own, numbers = data.labels.index, data.steps + np.arange(result.mean.shape[-2])
+        # Where the labels do not go on into the forecast, both sides count steps.
+        unrelated = own is None or times is None or holds_dates(own) != holds_dates(times)
+        if unrelated or np.array_equal(np.asarray(times), numbers):
+            own, times = None, numbers
+        drawn = _observations(ax, data, own, column, unit, "-")
+    drawn += _band(ax, result, times, column, unit, level, "forecast")
+    ax.legend(edgecolor="none")
     return drawn
 
 
@@ -144,7 +164,7 @@ def diagnostics(
     errors = _column(result.residuals, labels, labels.y, column, unit)
     ordered = np.sort(errors[np.isfinite(errors)])
     over_time, histogram, quantiles, lags = _axes(ax, 2, 2)
-    drawn = over_time.plot(_times(labels, len(errors)), errors, linewidth=1)
+    drawn = over_time.plot(_times(labels.index, len(errors)), errors, linewidth=1)
     over_time.set_title("Standardised residuals")
     over_time.tick_params(axis="x", labelrotation=30)
     x = np.linspace(-3.5, 3.5, 100)
@@ -225,5 +245,5 @@ def study(result: Study, name: int | str = 0, *, ax: Any = None) -> list[Any]:
             truth + stderr * z, heights, "k--", linewidth=1, label="normal, with the mean stderr"
         )
     ax.set(xlabel=result.names[i], ylabel="density")
-    ax.legend(frameon=False)
+    ax.legend(edgecolor="none")
     return drawn

@@ -8,8 +8,9 @@ import numpy as np
 
 from .arrays import Values, as_float_array, is_traced
 from .data import AbstractData, shapes_only
+from .dates import holds_dates
 from .labels import Labels, attach, index_of
-from .series import Panel, Series, as_data, holds_dates
+from .series import Panel, Series, as_data
 from .timeline import time_series
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .arrays import Values, as_float_array, describe, readable
+from .arrays import Values, as_float_array, describe, is_traced, readable
 from .labels import AbstractLabelled, Labels, attach
 from .validity import Fault, raise_first
 
@@ -77,6 +77,9 @@ class AbstractTimeSeries(AbstractData):
         }
         for name, array in arrays.items():
             setattr(self, name, array)
+        times = arrays["times"]
+        if labels.index is None and times is not None and times.ndim == 1 and not is_traced(times):
+            labels = dataclasses.replace(labels, index=np.asarray(times))
         attach(self, labels)
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import Values, as_float_array, is_traced
 from .data import AbstractTimeSeries
+from .dates import next_dates
 from .labels import Labels, attach, index_of, names_of
 from .timeline import Origin
 
@@ -123,38 +124,30 @@ def future_labels(data: AbstractTimeSeries, steps: int, future: Values) -> Label
     """The labels of a forecast: the dates go on, and the series take the place of the states."""
     index, times = index_of(future), _parts_of(future).get("times")
     if index is None or index.dtype.kind in "iu":
-        index = (
-            np.asarray(times)
-            if times is not None and np.ndim(times) == 1
-            else _continued(data, steps)
-        )
+        # A pandas index that merely numbers the rows goes on doing so.
+        past = data.labels.index
+        numbered = hasattr(past, "step") and past.step == 1 and past.start == 0
+        timed = times is not None and np.ndim(times) == 1 and not numbered
+        index = np.asarray(times) if timed else _continued(data, steps)
+    if index is None:
+        index = data.steps + np.arange(steps)
     return Labels(index=index, units=data.labels.units, y=data.labels.y, states=data.labels.y)
 
 
 def _continued(data: AbstractTimeSeries, steps: int) -> Any:
-    """The next labels of an evenly spaced index; otherwise the numbers of the steps."""
-    index: Any = data.labels.index
+    """The next labels, if the index is evenly spaced."""
+    index, ahead = data.labels.index, np.arange(1, steps + 1)
     if index is None and data.times is not None and data.times.ndim == 1:
         index = np.asarray(data.times)
-    ahead = np.arange(1, steps + 1)
     if hasattr(data.labels.index, "to_timestamp"):
         return data.labels.index[-1:].repeat(steps) + ahead
-    if index is not None and len(index) > 1:
-        if index.dtype.kind == "M":
-            return _next_dates(index, steps)
-        gaps = np.diff(np.asarray(index)) if index.dtype.kind in "iuf" else np.zeros(1)
-        if gaps.min() > 0 and gaps.max() <= 1.02 * gaps.min():
-            return np.asarray(index)[-1] + gaps[-1] * ahead
-    return data.steps - 1 + ahead
-
-
-def _next_dates(dates: Any, steps: int) -> Any:
-    try:
-        import pandas
-    except ImportError:
-        return len(dates) + np.arange(steps)
-    dates = pandas.DatetimeIndex(dates)
-    frequency = dates.freq or pandas.DatetimeIndex(dates, freq="infer").freq
-    if frequency is None:
-        return len(dates) + np.arange(steps)
-    return pandas.date_range(dates[-1], periods=steps + 1, freq=frequency, name=dates.name)[1:]
+    if index is None or len(index) < 2:
+        return None
+    if index.dtype.kind == "M":
+        return next_dates(index, steps)
+    if getattr(index, "inferred_type", None) == "date":
+        days = next_dates(np.array(index, "datetime64[D]"), steps)
+        return days if days is None else days.astype(object)
+    gaps = np.diff(np.asarray(index)) if index.dtype.kind in "iufm" else np.zeros(1)
+    even = gaps.astype(float).min() > 0 and gaps.max() <= 1.02 * gaps.min()
+    return np.asarray(index)[-1] + gaps[-1] * ahead if even else None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import as_float_array, is_missing
+from .dates import calendar
 from .labels import Labels, index_of
 
 Columns = str | Sequence[str]
@@ -79,11 +80,11 @@ def read_long_table(
         role: {name: spread(column, role) for name, column in group.items()}
         for role, group in values.items()
     }
-    times = timeline.times
-    if times is not None and times.ndim == 2 and unit is None:
-        times = times[0]
+    times, index = timeline.times, timeline.index
+    if time is not None and times is not None and times.ndim == 2 and unit is None:
+        times, index = times[0], np.sort(_key(frame, time, "time"))
     text = {role: tuple(map(str, group)) for role, group in names.items()}
-    return Table(columns, times, Labels(timeline.index, units, **text))
+    return Table(columns, times, Labels(index, units, **text))
 
 
 def _as_names(given: Columns, role: str) -> list[str]:
@@ -154,7 +155,7 @@ def _timeline(stamps: np.ndarray, owners: np.ndarray, name: str) -> _Timeline:
         )
     dated = stamps.dtype.kind == "M"
     distinct, which = np.unique(stamps, return_inverse=True)
-    positions, to_label = _calendar(distinct) if dated else (distinct, lambda grid: grid)
+    positions, to_label = calendar(distinct) if dated else (distinct, lambda grid: grid)
     offsets = (positions - positions[0]).astype(float)
     steps = np.round(offsets / np.diff(offsets).min()) if len(offsets) > 1 else offsets
     spacing = offsets[-1] / max(steps[-1], 1)
@@ -169,21 +170,6 @@ def _timeline(stamps: np.ndarray, owners: np.ndarray, name: str) -> _Timeline:
     index = to_label(grid).astype(distinct.dtype)
     index[steps] = distinct
     return _Timeline(steps[which], None if dated else grid, index)
-
-
-def _calendar(dates: np.ndarray) -> tuple[np.ndarray, Any]:
-    """Dates as counts of the unit in which they are evenly spaced, and the way back."""
-    months, days = dates.astype("datetime64[M]"), dates.astype("datetime64[D]")
-    day_of_month = (days - months).astype(int)
-    # Month ends and first working days drift by up to three days; four-weekly dates drift too.
-    weekly = np.all(np.diff(days).astype(int) % 7 == 0) and np.ptp(day_of_month) > 0
-    if len(np.unique(months)) == len(dates) and np.ptp(day_of_month) <= 3 and not weekly:
-        return months.astype(np.int64), lambda grid: grid.astype("datetime64[M]")
-    daily = np.all(dates == days) and len(days) > 1 and np.diff(days).astype(int).min() == 1
-    if daily and np.is_busday(days).all():
-        first = days[0]
-        return np.busday_count(first, days), lambda grid: np.busday_offset(first, grid)
-    return dates.astype(np.int64), lambda grid: grid.astype(np.int64).astype(dates.dtype)
 
 
 def _own_times(times: np.ndarray, owners: np.ndarray) -> _Timeline:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .arrays import Values, is_traced
 from .data import AbstractData, AbstractTimeSeries
+from .dates import holds_dates
 from .frames import Columns, read_long_table
 from .labels import Labels, attach, index_of, names_of
 
@@ -78,10 +79,6 @@ class Series(AbstractTimeSeries):
 
 def _first_unit(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: values[0] for name, values in columns.items()}
-
-
-def holds_dates(index: Any) -> bool:
-    return index is not None and (index.dtype.kind in "Mm" or hasattr(index, "to_timestamp"))
 
 
 def _common_index(arguments: Mapping[str, Values]) -> Any:

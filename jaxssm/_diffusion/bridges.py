@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.dates import spread_over
 from .._core.labels import Labels
 from .._core.results import GridStates
 from .._core.timeline import Track
@@ -28,7 +29,9 @@ class Bridges(GridStates):
     times: Float[Array, "*units rows"]
 
     def _relabelled(self, labels: Labels) -> Labels:
-        index = np.asarray(self.times) if self.times.ndim == 1 else None
+        index = spread_over(labels.index, self.times.shape[-1])
+        if labels.index is None and self.times.ndim == 1:
+            index = np.asarray(self.times)
         return dataclasses.replace(labels, index=index)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from .._core.arrays import Values, describe, is_traced
+from .._core.arrays import Values, is_traced
 from .._core.calling import argument_status, check_count, in_one_dtype, prepare, report
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel
@@ -119,7 +119,9 @@ class Diagnostics(AbstractLabelled):
         return moments_frame({"residual": self.residuals}, self.labels)
 
     def __repr__(self) -> str:
-        return f"Diagnostics(residuals={describe(self.residuals)})"
+        names = ("serial_correlation", "normality", "heteroskedasticity")
+        tests = (f"{name}={np.round(getattr(self, name).pvalue, 3)}" for name in names)
+        return f"Diagnostics(p-values: {', '.join(tests)})"
 
 
 def diagnostics(

@@ -4,9 +4,12 @@ A class is recorded by name. Only jaxssm's own are known; any other class, and a
 be found in an example that the user supplies.
 """
 
+import contextlib
 import dataclasses
+import datetime
 import hashlib
 import json
+import re
 from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Any
@@ -51,6 +54,8 @@ def encode(node: Any, arrays: list[np.ndarray]) -> Any:
         return node
     if isinstance(node, float | bytes):
         return {type(node).__name__: node.hex()}
+    if type(node) is datetime.date:
+        return {"date": node.isoformat()}
     if (fields := _fields(node)) is not None:
         found = {
             "class": _class_name(type(node)),
@@ -80,7 +85,9 @@ def _encode_array(array: Any, arrays: list[np.ndarray]) -> Any:
         }
     if array.dtype.kind in "OT":
         plain = [
-            x if isinstance(x, bool | int | float | str | tuple | None) else str(x)
+            x
+            if isinstance(x, bool | int | float | str | tuple | None) or type(x) is datetime.date
+            else str(x)
             for x in array.tolist()
         ]
         return {"objects": encode(plain, arrays)}
@@ -104,7 +111,8 @@ def _encode_index(index: Any, arrays: list[np.ndarray]) -> Any:
     return {
         "index": _encode_array(np.asarray(values), arrays),
         "periods": periods,
-        "zone": zone and str(zone),
+        # dateutil names a zone by its file.
+        "zone": zone and re.sub(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", r"\1", str(zone)),
     } | details
 
 
@@ -136,6 +144,9 @@ class Decoder:
     def _float(self, value: str, node: dict) -> float:
         return float.fromhex(value)
 
+    def _date(self, value: str, node: dict) -> datetime.date:
+        return datetime.date.fromisoformat(value)
+
     def _objects(self, value: Any, node: dict) -> np.ndarray:
         return np.fromiter(self(value), object)
 
@@ -165,10 +176,17 @@ class Decoder:
             index = optional("pandas", "pandas").Index(self(value), name=self(node["name"]))
         except ImportError:
             return self(value)
-        index = index.tz_localize("UTC").tz_convert(node["zone"]) if node["zone"] else index
+        if node["zone"]:
+            index = index.tz_localize("UTC")
+            # Where this machine does not know the zone, the same instants stay in UTC.
+            with contextlib.suppress(KeyError, ValueError):
+                index = index.tz_convert(node["zone"])
         if node["periods"]:
             return index.to_period(node["freq"])
-        return type(index)(index, freq=node["freq"]) if node["freq"] else index
+        # The name of a frequency may not define it, as with a calendar of holidays.
+        with contextlib.suppress(ValueError):
+            return type(index)(index, freq=node["freq"]) if node["freq"] else index
+        return index
 
     def _function(self, value: str, node: dict) -> Any:
         return self._lookup(f"{value}()")

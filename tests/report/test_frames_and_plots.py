@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import matplotlib.figure
 import numpy as np
 import pandas as pd
@@ -21,12 +22,40 @@ VALUES = [1.0, 2.0, 3.0]
         pd.DatetimeIndex(pd.date_range("2020-01-01", periods=5, freq="QS").to_numpy()),
         pd.period_range("2020", periods=5, freq="Q"),
         pd.Index(range(1990, 2015, 5)),
+        pd.Index(pd.date_range("2020", periods=5, freq="W").date),
+        pd.timedelta_range("1h", periods=5, freq="30min"),
     ],
 )
 def test_dates_go_on_into_a_forecast(index):
     y = pd.Series(VALUES, index[:3])
     assert ssm.smooth(MODEL, y).to_frame().index.equals(index[:3])
     assert ssm.forecast(MODEL, y, 2).to_frame().index.tolist() == index[3:].tolist()
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.bdate_range("2024-12-19", periods=8),
+        pd.bdate_range("2024-03-25", periods=8, tz="Europe/London"),
+        pd.date_range("2019-08-31", periods=8, freq="ME"),
+        pd.date_range("2020-01-01", periods=8, freq="MS") + pd.Timedelta(days=14),
+        pd.date_range("2020-01-01", periods=8, freq="6h"),
+    ],
+)
+def test_dates_go_on_when_one_is_absent(dates):
+    y = pd.Series(np.arange(5.0), dates[:6].delete(2))
+    assert ssm.forecast(MODEL, y, 2).to_frame().index.tolist() == dates[6:].tolist()
+    if dates.tz is None:
+        table = ssm.Series.from_frame({"t": y.index, "y": y.to_numpy()}, time="t", y="y")
+        assert ssm.smooth(MODEL, table).to_frame().index.tolist() == dates[:6].tolist()
+        assert ssm.forecast(MODEL, table, 2).to_frame().index.tolist() == dates[6:].tolist()
+
+
+def test_irregular_times_and_dates_label_the_rows():
+    assert ssm.Series(VALUES, times=[1.5, 2, 9]).labels.index.tolist() == [1.5, 2, 9]
+    dates = pd.to_datetime(["2020-07-19", "2020-01-01", "2020-01-03"])
+    table = ssm.Series.from_frame({"t": dates, "y": VALUES}, time="t", y="y")
+    assert pd.Index(table.labels.index).equals(dates.sort_values())
 
 
 def test_a_panel_has_a_row_for_each_unit_and_time():
@@ -76,3 +105,38 @@ def test_each_plot_draws_the_numbers_of_its_result():
     assert ssm.plot.study(study, "noise_var", ax=axes())[-2].get_xdata()[0] == study.truth.noise_var
     with pytest.raises(ValueError, match="`column` must be one of"):
         ssm.plot.states(parts, "trend", ax=axes())
+
+
+TIMED = {
+    "times": ssm.Series(VALUES, times=[2000, 2000.25, 2000.5]),
+    "spacing": ssm.Series(VALUES, dt=0.5),
+    "years": pd.Series(VALUES, [1990, 1991, 1992]),
+    "periods": pd.Series(VALUES, pd.period_range("2020", periods=3, freq="M")),
+    "irregular dates": pd.Series(
+        VALUES, pd.to_datetime(["2020-01-01", "2020-01-04", "2020-03-09"])
+    ),
+    "irregular years": pd.Series(VALUES, [1990, 1991, 1999]),
+    "text": pd.Series(VALUES, list("abc")),
+}
+
+
+@pytest.mark.parametrize("case", TIMED)
+def test_data_and_results_are_drawn_on_one_axis_of_time(case):
+    def positions(plot, result, data):
+        return [line.get_xydata()[:, 0] for line in plot(result, data=data, ax=axes())[:2]]
+
+    data, chain = TIMED[case], ssm.DTQ(2, np.linspace(-4, 8, 64), extrapolate=False)
+    states = ssm.smooth(MODEL, data)
+    unlabelled = jax.tree.map(lambda x: x, states)
+    for result, given in ((states, data), (unlabelled, data), (states, VALUES)):
+        assert_allclose(*positions(ssm.plot.states, result, given))
+    bridges = ssm.smooth(ssm.OrnsteinUhlenbeck(), data, method=chain)
+    observed, drawn = positions(ssm.plot.states, bridges, data)
+    assert_allclose(drawn[::2], observed)
+    past, ahead = positions(ssm.plot.forecast, ssm.forecast(MODEL, data, 2), data)
+    assert_allclose(ahead[0] - past[-1], past[-1] - past[-2], rtol=0.1)
+
+
+def test_diagnostics_print_their_p_values():
+    checks = ssm.diagnostics(MODEL, np.sin(np.arange(30.0)))
+    assert f"normality=[{round(checks.normality.pvalue[0], 3)}]" in repr(checks)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import dateutil.tz
 import equinox as eqx
 import jax
 import numpy as np
@@ -51,13 +52,29 @@ def test_a_saved_checkpoint_resumes(tmp_path):
         pd.date_range("2020-03-28", periods=3, tz="Europe/Paris", name="day"),
         pd.period_range("2020", periods=3, freq="Q"),
         pd.Index(["a", "b", "c"]),
+        pd.Index(pd.date_range("2020", periods=3).date),
+        pd.bdate_range("2024-12-23", periods=3, freq="C", holidays=["2024-12-25"]),
+        pd.date_range("2020-01-15", periods=3, freq=pd.DateOffset(months=1)),
         pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)]),
     ],
 )
 def test_an_index_comes_back_as_it_was(index, tmp_path):
     states = ssm.smooth(ssm.LocalLevel(), pd.Series([1.0, 2.0, 3.0], index))
     ssm.save(tmp_path / "x", states)
-    pd.testing.assert_frame_equal(ssm.load(tmp_path / "x").to_frame(), states.to_frame())
+    loaded = ssm.load(tmp_path / "x").to_frame()
+    named = getattr(index, "freqstr", None) in ("D", "Q-DEC")
+    pd.testing.assert_frame_equal(loaded, states.to_frame(), check_freq=named)
+
+
+@pytest.mark.parametrize(
+    ("zone", "name"),
+    [("dateutil/Asia/Tokyo", "Asia/Tokyo"), (dateutil.tz.tzoffset("x", 60), "UTC")],
+)
+def test_a_zone_that_pandas_cannot_name_keeps_its_instants(zone, name, tmp_path):
+    index = pd.date_range("2020", periods=3, tz=zone)
+    ssm.save(tmp_path / "x", ssm.Series(pd.Series([1.0, 2.0, 3.0], index)))
+    loaded = ssm.load(tmp_path / "x").labels.index
+    assert (loaded.tolist(), str(loaded.tz)) == (index.tolist(), name)
 
 
 class Neural(ssm.AbstractSDE):
