@@ -7,6 +7,9 @@ import pytest
 
 import jaxssm
 
+# It imports the `dev` extra, which `make test` does not install.
+collect_ignore = ["tests/notebooks.py"]
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

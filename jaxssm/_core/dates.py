@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+_DAY = np.timedelta64(1, "D")
+
 
 def holds_dates(index: Any) -> bool:
     """Whether these labels are dates, durations or periods."""
@@ -18,14 +20,14 @@ def calendar(dates: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.n
     # Month ends and first working days drift by up to three days; four-weekly dates drift too.
     weekly = np.all(np.diff(days).astype(int) % 7 == 0) and np.ptp(day_of_month) > 0
     if len(np.unique(months)) == len(dates) and np.ptp(day_of_month) <= 3 and not weekly:
-        ends = np.all((days + 1).astype("datetime64[M]") > months)
+        ends = np.all((days + _DAY).astype("datetime64[M]") > months)
         day = 30 if ends else np.bincount(day_of_month).argmax()
 
         def day_in(count: np.ndarray) -> np.ndarray:
             first, following = (
                 x.astype("datetime64[M]").astype(days.dtype) for x in (count, count + 1)
             )
-            return np.minimum(first + day, following - 1)
+            return np.minimum(first + day * _DAY, following - _DAY)
 
         return months.astype(np.int64), day_in
     daily = np.all(dates == days) and len(days) > 1 and np.diff(days).astype(int).min() == 1
