@@ -19,7 +19,7 @@ def test_notebook_runs_with_no_error(path):
     with tempfile.TemporaryDirectory() as sockets:
         # Kernels that start together can pick the same TCP port, so each talks through files.
         config = Config({"KernelManager": {"transport": "ipc", "ip": f"{sockets}/kernel"}})
-        nbclient.NotebookClient(notebook, config=config).execute(cwd=FOLDER)
+        nbclient.NotebookClient(notebook, config=config, record_timing=False).execute(cwd=FOLDER)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     if os.environ.get("SAVE"):
         nbformat.write(notebook, path)

@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Scalar
+from jaxtyping import Array, Int, Scalar
 
 from .arrays import Tree, Values, cast, common_dtype, is_traced
 from .data import AbstractData
-from .fields import breaks_constraints, parameter_faults, with_array_leaves
+from .fields import parameter_faults, with_array_leaves
 from .interfaces import AbstractMethod, AbstractModel, Evaluation
 from .labels import Labels
+from .platform import in_one_kernel
 from .series import as_data
 from .status import AccuracyWarning, Status, StatusCode, explain, first_failure, status_if, warn
 from .validity import any_fault, raise_first
@@ -100,11 +101,16 @@ def in_one_dtype(
 
 def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:
     """The checks of `prepare`, for values that are traced."""
-    faults = () if data is None else itertools.chain(data.faults(), model.data_faults(data))
-    return first_failure(
-        status_if(any_fault(faults), StatusCode.INVALID_DATA),
-        status_if(breaks_constraints(model), StatusCode.INVALID_PARAMETERS),
-    )
+
+    def code(arguments: tuple[AbstractModel, AbstractData | None]) -> Int[Array, ""]:
+        model, data = arguments
+        faults = () if data is None else itertools.chain(data.faults(), model.data_faults(data))
+        return first_failure(
+            status_if(any_fault(faults), StatusCode.INVALID_DATA),
+            status_if(any_fault(parameter_faults(model)), StatusCode.INVALID_PARAMETERS),
+        ).code
+
+    return Status(in_one_kernel(code, (model, data)), jnp.int32(-1), jnp.int32(-1))
 
 
 def impossible_unless(status: Status, log_likelihood: Scalar) -> Scalar:

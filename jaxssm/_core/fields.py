@@ -180,4 +180,4 @@ def parameter_faults(model: PyTree) -> Iterator[Fault]:
 
 def breaks_constraints(model: PyTree) -> Bool[Array, ""]:
     """Whether any of the `parameter_faults` is present, for traced values."""
-    return in_one_kernel(lambda model: any_fault(parameter_faults(model)), model)
+    return in_one_kernel(lambda model: any_fault(parameter_faults(model)), model) > 0

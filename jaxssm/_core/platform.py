@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
@@ -62,8 +62,8 @@ def sweep(function: Callable[[Any], PyTree], items: PyTree) -> PyTree:
     return lax.map(function, items) if on_cpu() else jax.vmap(function)(items)
 
 
-def in_one_kernel(test: Callable[[Any], Bool[Array, ""]], tree: PyTree) -> Bool[Array, ""]:
-    """`test(tree)`, for a test made of many tiny operations.
+def in_one_kernel(test: Callable[[Any], Array], tree: PyTree) -> Int[Array, ""]:
+    """`test(tree)`, a flag or a code, for a test made of many tiny operations.
 
     XLA hands each one to the CPU's thread pool, which can take longer than a whole filter. But it
     compiles a small loop as one kernel, so this runs them as a loop of one turn. The barriers
@@ -74,10 +74,10 @@ def in_one_kernel(test: Callable[[Any], Bool[Array, ""]], tree: PyTree) -> Bool[
 
     def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         inside, _ = lax.optimization_barrier((arrays, carry))
-        return jnp.array(True), test(eqx.combine(inside, rest))
+        return jnp.array(True), test(eqx.combine(inside, rest)).astype(jnp.int32)
 
-    no = lax.optimization_barrier(jnp.array(False))
-    return lax.while_loop(lambda carry: ~carry[0], turn, (no, no))[1]
+    start = lax.optimization_barrier((jnp.array(False), jnp.int32(0)))
+    return lax.while_loop(lambda carry: ~carry[0], turn, start)[1]
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
