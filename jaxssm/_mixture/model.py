@@ -140,16 +140,25 @@ class AbstractMixture(AbstractModel):
         return Simulation(classes, data, status_if(jnp.isinf(y).any(), StatusCode.OVERFLOW))
 
 
+@jax.custom_jvp
 def mix(
     log_densities: Float[Array, "classes n"],
 ) -> tuple[Float[Array, " n"], Float[Array, "classes n"]]:
     """The log of the sum of the densities, and each class's share of it."""
     # Row by row, because a reduction over a short axis does not fuse with its neighbours.
-    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, log_densities))
+    peak = functools.reduce(jnp.maximum, log_densities)
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
     parts = jnp.exp(log_densities - peak[None])
     total = functools.reduce(jnp.add, parts)
     return peak + jnp.log(total), parts / total[None]
+
+
+@mix.defjvp
+def _mix_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """In terms of the shares alone, which makes a Hessian much cheaper."""
+    terms, shares = mix(*primals)
+    mean = functools.reduce(jnp.add, shares * tangents[0])
+    return (terms, shares), (mean, shares * (tangents[0] - mean[None]))
 
 
 class _Memberships(AbstractExpectation):
