@@ -146,7 +146,7 @@ class Study(AbstractLabelled):
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the statistics, with their Monte Carlo errors in brackets."""
         columns = self._columns(level)
-        table = [["", "truth", "bias", "rmse", "mean stderr", f"{level:.0%} coverage", "KS p"]]
+        table = [["", "truth", "bias", "rmse", "mean stderr", f"{100 * level:g}% coverage", "KS p"]]
         for i, name in enumerate(self.names):
             cells = [
                 "-"

@@ -56,6 +56,7 @@ def test_a_study_tabulates_the_fits_of_its_own_simulations():
     assert_allclose(result.ks_pvalue.noise_var, scipy.stats.kstest(scores, "norm").pvalue)
     assert_allclose(result.to_frame().loc["noise_var", "rmse"], result.rmse.noise_var)
     assert "noise_var" in result.summary()
+    assert "99.5% coverage" in result.summary(0.995)
 
 
 def test_an_estimator_of_ones_own_has_its_known_law_whatever_the_chunks():
