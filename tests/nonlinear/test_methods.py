@@ -156,13 +156,14 @@ def test_particle_standard_errors_are_seldom_off_by_a_quarter_without_a_warning(
         return fit.status == ssm.StatusCode.NOISY_INFORMATION, abs(ratio - 1) < 0.25
 
     outcomes = []
-    for noise in (3.0, 10.0):
+    for noise in (0.1, 3.0, 10.0):
         truth = model_b(
             transition=0.97, transition_cov=0.1, observation_cov=noise, initial=ssm.Stationary()
         )
         y = ssm.simulate(truth, KEY, 100).data.y
         outcomes += [outcome(truth, y, jax.random.key(seed)) for seed in range(30)]
-    warned, close = np.transpose(outcomes)
+    assert all(close and not warned for warned, close in outcomes[:30])
+    warned, close = np.transpose(outcomes[30:])
     # The warning is set at two deviations, which one fit in twenty passes.
     assert np.sum(~warned & ~close) <= scipy.stats.binom.ppf(0.99, len(warned), 0.05)
     assert warned[:30].mean() < 0.5 < warned[30:].mean()
