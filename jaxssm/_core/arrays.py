@@ -115,6 +115,11 @@ def select(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def prepend(first: Tree, rest: Tree) -> Tree:
+    """One step's record in front of the stacked records of the later steps."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
 def describe(array: Any) -> str:
     """A small array's values or a large one's shape, for a `repr` or a message."""
     shape = np.shape(array)

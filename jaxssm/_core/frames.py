@@ -60,6 +60,8 @@ def read_long_table(
         stamps = _key(frame, time, "time")
         _refuse_repeats(owners, stamps, units, time)
         timeline = _timeline(stamps, owners, time)
+        if unit is None and timeline.times is not None and timeline.times.ndim == 2:
+            timeline = timeline._replace(times=timeline.times[0], index=np.sort(stamps))
 
     shape = (owners.max() + 1, timeline.steps.max() + 1)
     present = np.zeros(shape, bool)
@@ -80,11 +82,8 @@ def read_long_table(
         role: {name: spread(column, role) for name, column in group.items()}
         for role, group in values.items()
     }
-    times, index = timeline.times, timeline.index
-    if time is not None and times is not None and times.ndim == 2 and unit is None:
-        times, index = times[0], np.sort(_key(frame, time, "time"))
     text = {role: tuple(map(str, group)) for role, group in names.items()}
-    return Table(columns, times, Labels(index, units, **text))
+    return Table(columns, timeline.times, Labels(timeline.index, units, **text))
 
 
 def _as_names(given: Columns, role: str) -> list[str]:

@@ -105,7 +105,10 @@ def log_density(error: Array, variance: Array, slack: Array) -> Array:
 
 @jax.custom_jvp
 def _log(variance: Array) -> Array:
-    """The logarithm, flat at zero. Unguarded, it cancels a model's `exp`, and both are slow."""
+    """The logarithm, with its guard at zero in the derivative alone.
+
+    XLA can then cancel it against the `exp` of a log-variance, which saves a slow call.
+    """
     return jnp.log(variance)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core.arrays import prepend
 from .._core.linalg import reciprocal_or_zero
 from .._core.reversion import reversion
 from .._core.timeline import Track
@@ -146,7 +147,7 @@ def run_filter(model: MultiplicativeOU, track: Track, size: int) -> Record:
         first = Mixture(zero, jnp.eye(1, size, dtype=y.dtype)[0], start)
         term = jnp.where(jnp.isnan(y[0]), 0, Noisy(start, k, rate).log_prob(y[0]))
     opening, rest = Record(first, first, term, zero), scan(following, ahead[0], ahead[1], 1)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), opening, rest)
+    return prepend(opening, rest)
 
 
 def run_smoother(

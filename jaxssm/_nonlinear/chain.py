@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from .._core.arrays import prepend
 from .._core.statespace import (
     AbstractStateSpace,
     Law,
@@ -96,9 +97,7 @@ def forward(chain: Chain) -> tuple[Float[Array, "T n"], Float[Array, " T"], Stat
         prior = track.start
     first, opening = update(prior, track.at(0), jnp.zeros((), prior.dtype))
     _, rest = lax.scan(step, first, track.at(slice(1, None)))
-    filtered, terms, aliasing = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), opening, rest
-    )
+    filtered, terms, aliasing = prepend(opening, rest)
 
     # Mass at an edge is no fault if the state's range ends there.
     edges, inner = np.array([0, -1]), np.array([1, -2])

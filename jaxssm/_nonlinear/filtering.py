@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._core.arrays import prepend
 from .._core.laws import Gaussian
 from .._core.statespace import (
     AbstractStateSpace,
@@ -133,7 +134,7 @@ def run_filter(
         start = track.start
     cloud, opening = weigh(start.particles, start.log_weights, everyone, track.at(0))
     last, rest = lax.scan(step, cloud, track.at(slice(1, None)))
-    return last, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), opening, rest)
+    return last, prepend(opening, rest)
 
 
 def _move(

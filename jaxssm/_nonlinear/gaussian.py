@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.arrays import prepend
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Evaluation, total_of
 from .._core.laws import Gaussian
@@ -123,7 +124,7 @@ class _AbstractGaussianFilter(AbstractMethod):
             prior = track.start
         first, opening = update(prior[0], prior[1], track.at(0))
         _, rest = lax.scan(step, first, track.at(slice(1, None)))
-        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), opening, rest)
+        return prepend(opening, rest)
 
     def _run(
         self,

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
-from .._core.arrays import Values, describe, is_traced, select
+from .._core.arrays import Values, describe, is_traced, prepend, select
 from .._core.calling import (
     argument_status,
     check_choice,
@@ -276,4 +276,4 @@ def _sweep(
 
     indices = jnp.arange(1, count, dtype=jnp.int32)
     second, later = lax.scan(step, clouds.particles[-1, 0], indices, reverse=True)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), solve(0, second, True), later)
+    return prepend(solve(0, second, True), later)

@@ -38,8 +38,9 @@ def words(key: PRNGKeyArray, size: int) -> tuple[UInt32[Array, " size"], UInt32[
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
-    """Standard normal draws, by Box and Muller, "A note on the generation of random normal
-    deviates". The 32 bits of a radius reach 6.8, which one draw in 10¹⁰ would pass.
+    """Standard normal draws, by the Box-Muller transform.
+
+    The 32 bits of a radius reach 6.8, which one draw in 10¹⁰ would pass.
     """
     radial, turn = ((bits.astype(dtype) + 0.5) / 2.0**32 for bits in words(key, math.prod(shape)))
     angle = math.pi * (turn - 0.5)
