@@ -1,6 +1,7 @@
 import gc
 import os
 
+import hypothesis
 import jax
 import jaxlib.version
 import pytest
@@ -9,6 +10,12 @@ import jaxssm
 
 # It imports the `dev` extra, which `make test` does not install.
 collect_ignore = ["tests/notebooks.py"]
+
+# The same examples on every run, and no deadline, since the first example compiles.
+hypothesis.settings.register_profile(
+    "quick", derandomize=True, database=None, deadline=None, max_examples=25
+)
+hypothesis.settings.load_profile("quick")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

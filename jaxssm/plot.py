@@ -10,7 +10,7 @@ import scipy
 
 from ._batch.result import Study
 from ._core.arrays import Values
-from ._core.dates import holds_dates, spread_over
+from ._core.dates import holds_dates, spread_over, time_stamps
 from ._core.labels import Labels
 from ._core.results import GridStates, States, normal_quantile
 from ._core.series import as_data
@@ -56,7 +56,13 @@ def _column(array: Any, labels: Labels, names: Any, column: int | str, unit: Any
 def _times(index: Any, count: int) -> Any:
     if index is None or len(index) != count or getattr(index, "nlevels", 1) > 1:
         return np.arange(count)
-    return index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    # matplotlib knows time zones, but not periods or dates that are text.
+    stamps = None if hasattr(index, "tz") else time_stamps(index)
+    return index if stamps is None else stamps.values
+
+
+def _is_dated(index: Any) -> bool:
+    return holds_dates(_times(index, len(index)))
 
 
 def _observations(
@@ -147,7 +153,7 @@ def forecast(
         data = time_series(as_data(data))
         own, numbers = data.labels.index, data.steps + np.arange(result.mean.shape[-2])
         # Where the labels do not go on into the forecast, both sides count steps.
-        unrelated = own is None or times is None or holds_dates(own) != holds_dates(times)
+        unrelated = own is None or times is None or _is_dated(own) != _is_dated(times)
         if unrelated or np.array_equal(np.asarray(times), numbers):
             own, times = None, numbers
         drawn = _observations(ax, data, own, column, unit, "-")

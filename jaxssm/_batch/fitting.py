@@ -14,10 +14,10 @@ from jaxtyping import Array, Int, PyTree
 
 from .._core.arrays import Values, is_traced
 from .._core.batches import as_batch, first_member, member_count, pooled
-from .._core.calling import checked_model, raise_if_invalid
+from .._core.calling import checked_model, holds_nothing, raise_if_invalid
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractModel
-from .._core.labels import Labels, attach
+from .._core.labels import attach
 from .._core.platform import sweep
 from .._core.status import FitWarning, warn
 from .._estimation.compiled import fit_once
@@ -47,8 +47,8 @@ def fit_batch(
 
     Args:
         model: the starting point of every fit.
-        batch: a list of data sets; an array with a series in each row; a `Panel`, whose units
-            become separate series; or data with one more leading axis, as `jax.vmap` makes.
+        batch: a list or a dict of data sets; an array with a series in each row; a `Panel`, whose
+            units become separate series; or data with one more leading axis, as `jax.vmap` makes.
         mesh: a `jax.sharding.Mesh` of any shape, to spread the members over its devices.
         chunk_size: the members that one core or device takes at a time. Lower it to save memory.
         progress: whether to show a bar. By default, on a long run in a terminal or a notebook.
@@ -59,9 +59,10 @@ def fit_batch(
     >>> ssm.fit_batch(ssm.LocalLevel(), [flow, 2 * flow]).model.noise_var.round().tolist()
     [15099.0, 60394.0]
     """
-    batch = as_batch(batch)
+    model = checked_model(model)
+    batch = as_batch(batch, model, lenient=holds_nothing(fit_options.get("fixed")))
     example = first_member(batch)
-    start, request = plan_fits(checked_model(model), example, lambda: batch, fit_options)
+    start, request = plan_fits(model, example, lambda: batch, fit_options)
     count = member_count(batch)
     if is_traced((start, request, batch)):
         return sweep(lambda item: fit_member((start, request), *item), (jnp.arange(count), batch))
@@ -115,7 +116,8 @@ def label_fits(
     codes = np.asarray(fits.status.code)
     if (codes == codes[0]).all():
         raise_if_invalid(jax.tree.map(lambda x: np.asarray(x)[0], fits.status), model)
-    attach(fits, Labels(units=members, parameters=request.layout.names(model.axis_names(example))))
+    names = request.layout.names(model.axis_names(example))
+    attach(fits, dataclasses.replace(example.labels.columns(), units=members, parameters=names))
 
 
 def byte_count(tree: PyTree) -> int:

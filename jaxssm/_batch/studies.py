@@ -11,11 +11,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from .._core.alignment import ROLES, column_order
 from .._core.arrays import Values, is_traced
 from .._core.calling import check_choice, check_count, check_key, checked_data, checked_model
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractModel
-from .._core.labels import Labels, attach
+from .._core.labels import Labels, attach, labels_of
 from .._core.parameters import entry_name, layout_of
 from .._core.series import Series
 from .._core.verbs import checked_design, compiled_simulation, simulate
@@ -99,7 +100,19 @@ def study(
     if estimator is not None and not callable(estimator):
         raise TypeError(f"`estimator` must be a function of one data set, but is {estimator!r}.")
     start = model if start is None else checked_model(start)
+    _check_same_order(labels_of(model if isinstance(design, int) else design), labels_of(start))
     return _run(source, replicates, estimator or (start, fit_options), truth, model, options)
+
+
+def _check_same_order(simulated: Labels, start: Labels) -> None:
+    """Estimates are compared with the truth entry by entry, so their columns must agree."""
+    for role in ROLES:
+        found, wanted = getattr(start, role), getattr(simulated, role)
+        if len(wanted or ()) > 1 and column_order(found, wanted, role, "`model`") is not None:
+            raise ValueError(
+                f"`start` has its `{role}` in the order {found}, but the simulated data have them "
+                f"in the order {wanted}. Give `start` its values in that order."
+            )
 
 
 def bootstrap(
@@ -210,10 +223,13 @@ def _float_arrays(tree: PyTree) -> list[tuple[int, str, Any]]:
 
 def _matched(like: PyTree, model: AbstractModel) -> PyTree:
     """The values in `model` of the same name and shape, and NaN where it has none."""
-    known = {path.removeprefix("base."): x for _, path, x in _float_arrays(model)}
+    known, estimated = {path: x for _, path, x in _float_arrays(model)}, _float_arrays(like)
+    # A `Regression` and its base name one parameter differently. But a model may have both names.
+    unclaimed = known.keys() - {path for _, path, _ in estimated}
+    aliases = {path.removeprefix("base."): known[path] for path in unclaimed}
     leaves, structure = jax.tree.flatten(like)
-    for position, path, leaf in _float_arrays(like):
-        value = known.get(path.removeprefix("base."))
+    for position, path, leaf in estimated:
+        value = known.get(path, aliases.get(path.removeprefix("base.")))
         same = value is not None and value.shape == leaf.shape
         leaves[position] = jnp.asarray(value if same else np.full_like(leaf, np.nan))
     return jax.tree.unflatten(structure, leaves)

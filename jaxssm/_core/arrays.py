@@ -1,8 +1,6 @@
 """Turning what people hold into float arrays, and telling values from tracers."""
 
 import numbers
-import sys
-from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any, TypeVar
 
@@ -13,10 +11,12 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
+from .columns import columns_of, index_of, is_missing, to_numpy
+
 Tree = TypeVar("Tree")
 
 Values = Any
-"""Numbers in any usual form: a scalar, nested lists, an array or a pandas object."""
+"""Numbers in any usual form: a scalar, nested lists, an array, a table or a column."""
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -32,19 +32,30 @@ def readable(array: Any) -> tuple[Any, Any]:
     return (array, jnp) if isinstance(array, Tracer) else (np.asarray(array), np)
 
 
+def namespace(*trees: PyTree) -> Any:
+    """What to rearrange arrays with: NumPy, which compiles nothing, unless that loses something.
+
+    It would lose a trace, or the device or sharding that the user has committed an array to.
+    """
+    leaves = jax.tree.leaves(trees)
+    placed = any(isinstance(x, Tracer) or getattr(x, "committed", False) for x in leaves)
+    return jnp if placed else np
+
+
 def as_float_array(values: Values, name: str) -> Float[Array, "..."]:
     """`values` as a float array, with NaN for every kind of missing value."""
-    if isinstance(values, Mapping):
+    # Tables are taken column by column, but pandas converts a wide one faster by itself.
+    if index_of(values) is None and (table := columns_of(values)) is not None:
+        values = table
         columns = [as_float_array(column, f"{name}[{key!r}]") for key, column in values.items()]
         if len({column.shape for column in columns}) != 1:
             shapes = {key: column.shape for key, column in zip(values, columns, strict=True)}
             raise ValueError(f"`{name}` needs columns of one shape, but has {shapes}.")
-        xp = jnp if is_traced(columns) else np
-        return as_float_array(xp.stack(columns, axis=-1), name)
-    if isinstance(values, jax.Array) or _holds_tracer(values):
+        return as_float_array(namespace(columns).stack(columns, axis=-1), name)
+    if isinstance(values, jax.Array) or holds_tracer(values):
         array = jnp.asarray(values)
     else:
-        array = _as_numpy(values, name)
+        array = as_numbers(values, name)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` must hold real numbers, but holds {array.dtype}.")
     floating = jnp.issubdtype(array.dtype, jnp.floating)
@@ -57,15 +68,17 @@ def as_float_array(values: Values, name: str) -> Float[Array, "..."]:
         return jnp.asarray(array, dtype)
 
 
-def _holds_tracer(values: Values) -> bool:
+def holds_tracer(values: Values) -> bool:
+    """Whether a value, or any item of nested lists, is a tracer."""
     if isinstance(values, list | tuple):
-        return any(_holds_tracer(item) for item in values)
+        return any(holds_tracer(item) for item in values)
     return isinstance(values, Tracer)
 
 
-def _as_numpy(values: Values, name: str) -> np.ndarray:
+def as_numbers(values: Values, name: str) -> np.ndarray:
+    """Concrete `values` in NumPy, with all their digits, and NaN for what is missing."""
     try:
-        array = np.ma.asarray(values) if _is_masked(values) else np.asarray(values)
+        array = np.ma.asarray(values) if _is_masked(values) else to_numpy(values)
     except ValueError as error:
         raise ValueError(f"`{name}` has rows of unequal lengths; fill them with NaN.") from error
     if array.dtype.kind == "O":
@@ -84,12 +97,6 @@ def _is_masked(values: Values) -> bool:
     return any(isinstance(row, np.ma.MaskedArray) for row in rows)
 
 
-def is_missing(item: object) -> bool:
-    """Whether one Python object stands for a missing value."""
-    pandas = sys.modules.get("pandas")
-    return item is None or (pandas is not None and item is pandas.NA) or bool(item != item)
-
-
 def _as_number(item: Any, name: str) -> float:
     if isinstance(item, numbers.Real | np.bool_ | Decimal):
         return float(item)
@@ -99,10 +106,19 @@ def _as_number(item: Any, name: str) -> float:
     raise TypeError(f"`{name}` must hold numbers, but holds {found}. Mark gaps with NaN.")
 
 
+def take(array: Any, positions: Any, axis: int) -> Any:
+    """The entries at `positions` along one axis, in an array of the same kind."""
+    if positions is None:
+        return array
+    if isinstance(array, np.ndarray) or namespace(array) is jnp:
+        return array.take(positions, axis)
+    return jax.device_put(np.asarray(array).take(positions, axis))
+
+
 def common_dtype(tree: PyTree) -> np.dtype:
     """The widest float type among the leaves."""
     dtypes = [x.dtype for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]
-    return jnp.result_type(*(dtypes or [float]))
+    return max(dtypes, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:

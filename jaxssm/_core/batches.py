@@ -1,62 +1,66 @@
 """Many data sets as one pytree, with a leading axis on every array."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .arrays import Values, as_float_array, is_traced
+from .alignment import in_common_columns
+from .arrays import Values, as_float_array, is_traced, namespace
+from .calling import aligned_data
 from .data import AbstractData, shapes_only
-from .dates import holds_dates
-from .labels import Labels, attach, index_of
-from .series import Panel, Series, as_data
+from .interfaces import AbstractModel
+from .labels import Labels, attach, relabel
+from .reading import read_arguments, refuse_time_in_rows
+from .series import Panel, as_data
+from .stacking import is_given_by_unit, unit_names
 from .timeline import time_series
 
 
-def as_batch(batch: AbstractData | Sequence[AbstractData] | Values) -> AbstractData:
-    """A list of data sets, data with one more leading axis, or an array of series, as one batch.
+def as_batch(
+    batch: AbstractData | Sequence[AbstractData] | Values,
+    model: AbstractModel,
+    *,
+    lenient: bool = False,
+) -> AbstractData:
+    """Data sets in a list or a dict, data with one more leading axis, or an array, as one batch.
 
-    Only shapes are checked here. The values of each member are for its own status to judge.
+    Its columns are put in the order of the model's, as by `aligned_data`. Otherwise only shapes
+    are checked here: the values of each member are for its own status to judge.
     """
     with shapes_only():
-        if isinstance(batch, list | tuple):
+        if isinstance(batch, list | tuple) or is_given_by_unit(batch):
             if len(batch) == 0:
                 raise ValueError("`batch` is empty.")
-            return _stack([as_data(member) for member in batch])
+            keys = list(batch) if isinstance(batch, Mapping) else None
+            members = batch.values() if isinstance(batch, Mapping) else batch
+            stacked = _stack([aligned_data(model, as_data(x), lenient=lenient) for x in members])
+            return relabel(stacked, units=None if keys is None else unit_names(keys))
         if isinstance(batch, AbstractData):
-            return batch.as_batch()
-        y = as_float_array(batch, "batch")
+            return aligned_data(model, batch.as_batch(), lenient=lenient)
+        refuse_time_in_rows(batch, "batch", "members")
+        arrays, labels = read_arguments({"y": batch}, 2)
+        y = arrays["y"]
         if y.ndim not in (2, 3) or y.size == 0:
             raise ValueError(
                 f"`batch` must have shape (members, T) or (members, T, q), but has shape {y.shape}."
             )
-        if holds_dates(index_of(batch)):
-            raise ValueError(
-                "`batch` has dates in its rows, but members belong there: use batch.T."
-            )
-        return attach(jax.vmap(Series)(y), Labels(units=index_of(batch)))
+        return aligned_data(model, Panel.of(arrays, labels).as_batch(), lenient=lenient)
 
 
 def _stack(members: Sequence[AbstractData]) -> AbstractData:
     first = members[0]
     if any(jax.tree.structure(member) != jax.tree.structure(first) for member in members):
         raise ValueError("The members of `batch` must be of one kind, with the same fields given.")
-    names = {(m.labels.inputs, m.labels.state_inputs, m.labels.states) for m in members}
-    if len(names) > 1:
-        raise ValueError(f"The columns or states differ between members of `batch`: {names}.")
-    members = type(first).padded(members)
-    xp = jnp if is_traced(members) else np
+    members, names = in_common_columns(members, "member", free_y=True)
 
     def stack(*arrays: Values) -> Values:
         if len({array.shape for array in arrays}) > 1:
             shapes = sorted({array.shape for array in arrays})
             raise ValueError(f"The members of `batch` have arrays of different shapes: {shapes}.")
-        return jnp.asarray(xp.stack(arrays))
+        return as_float_array(namespace(arrays).stack(arrays), "batch")
 
-    inputs, state_inputs, states = names.pop()
-    labels = Labels(inputs=inputs, state_inputs=state_inputs, states=states)
-    return attach(jax.tree.map(stack, *members), labels)
+    return attach(jax.tree.map(stack, *type(first).padded(members)), Labels(**names))
 
 
 def member_count(batch: AbstractData) -> int:
@@ -73,9 +77,9 @@ def first_member(batch: AbstractData) -> AbstractData:
 def pooled(batch: AbstractData) -> Panel:
     """All units of all members as one panel, with bad values as gaps, for choosing sizes."""
     batch = time_series(batch)
-    y = np.asarray(batch.y)
+    y, given = np.asarray(batch.y), batch.split_times()
     times = np.arange(batch.steps) * (1.0 if batch.dt is None else np.asarray(batch.dt)[:, None])
-    times = times if batch.times is None else np.asarray(batch.times)
+    times = times if given is None else given.exact()
     times = times[:, None] if times.ndim == 2 and y.ndim == 4 else times
     times = np.broadcast_to(times, y.shape[:-1]).reshape(-1, batch.steps)
     valid = np.isfinite(times).all(axis=1) & (np.diff(times) > 0).all(axis=1)

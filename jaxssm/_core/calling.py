@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Scalar
 
+from .alignment import check_key_order, check_rows, check_time_unit, in_columns_of
 from .arrays import Tree, Values, cast, common_dtype, is_traced
 from .data import AbstractData
 from .fields import parameter_faults, with_array_leaves
 from .interfaces import AbstractMethod, AbstractModel, Evaluation
-from .labels import Labels
+from .labels import Labels, attach, labels_of
+from .parameters import Fixed
 from .platform import in_one_kernel
 from .series import as_data
 from .status import AccuracyWarning, Status, StatusCode, explain, first_failure, status_if, warn
@@ -38,14 +40,33 @@ def checked_model(model: Model) -> Model:
     if not isinstance(model, AbstractModel):
         hint = "Pass `fit.model`." if hasattr(model, "model") else "It is the first argument."
         raise TypeError(f"`model` must be a jaxssm model, but is a {type(model).__name__}. {hint}")
-    model = with_array_leaves(model)
+    model = attach(with_array_leaves(model), labels_of(model))
     raise_first(parameter_faults(model))
     return model
 
 
-def checked_data(model: AbstractModel, data: AbstractData | Values) -> AbstractData:
-    """`data` in its container, checked by itself and against the model."""
-    data = as_data(data)
+def aligned_data(
+    model: AbstractModel, data: AbstractData, *, lenient: bool = False
+) -> AbstractData:
+    """`data` with its columns in the model's order, once its labels are found to suit the model.
+
+    With `lenient` the model is only the start of a fit, and names that do not match are passed
+    over.
+    """
+    known = labels_of(model)
+    check_key_order(data.labels, known, lenient=lenient)
+    if not model._ignores_time(data):
+        check_rows(data.labels)
+        if not lenient:
+            check_time_unit(data.labels, known, "the data that the model was fitted to")
+    return in_columns_of(data, known, "the model", lenient=lenient)
+
+
+def checked_data(
+    model: AbstractModel, data: AbstractData | Values, *, lenient: bool = False
+) -> AbstractData:
+    """`data` in its container, aligned with the model, and checked by itself and against it."""
+    data = aligned_data(model, as_data(data), lenient=lenient)
     raise_first(itertools.chain(data.faults(), model.data_faults(data)))
     return data
 
@@ -65,6 +86,11 @@ def prepare(
     model = checked_model(model)
     data = checked_data(model, data)
     return model, data, checked_method(model, method).sized_for(model, data)
+
+
+def holds_nothing(fixed: Fixed) -> bool:
+    """Whether a fit with this `fixed` keeps none of its model's values."""
+    return fixed is None or (isinstance(fixed, list | tuple | set | frozenset) and not fixed)
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

@@ -5,16 +5,18 @@ import contextlib
 import contextvars
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .arrays import Values, as_float_array, describe, is_traced, readable
+from .arrays import Values, as_float_array, describe, is_traced, namespace, readable, take
 from .labels import AbstractLabelled, Labels, attach
 from .validity import Fault, raise_first
 
+_COLUMNS = ("y", "inputs", "state_inputs")
 _SHAPES_ONLY = contextvars.ContextVar("shapes_only", default=False)
 
 
@@ -40,8 +42,17 @@ class AbstractData(AbstractLabelled):
         """Everything that could be wrong with the values."""
 
     @abc.abstractmethod
-    def observation_count(self) -> Int[Array, ""]:
+    def observation_count(self) -> Int[ArrayLike, ""]:
         """The sample size, as BIC counts it."""
+
+    def width(self, role: str) -> int | None:
+        """How many columns the data have of those that `labels` calls `role`."""
+        array = getattr(self, role, None)
+        return None if array is None else array.shape[-1]
+
+    def reordered(self, role: str, positions: Int[np.ndarray, " n"] | None) -> Self:
+        """A copy with those columns taken from these positions, or left where they are."""
+        raise NotImplementedError
 
     def as_batch(self) -> "AbstractData":
         """These data, if they have a leading batch axis."""
@@ -57,6 +68,38 @@ class AbstractData(AbstractLabelled):
         return members
 
 
+class Times(NamedTuple):
+    """Times, each as the sum of two numbers.
+
+    float32 cannot tell 59,000.001 from 59,000.002, and models need such differences. So what
+    rounding takes from a time is kept beside it.
+    """
+
+    rounded: Any
+    remainder: Any
+
+    @classmethod
+    def of(cls, values: Values) -> "Times":
+        """Split times, which may have more digits than JAX's precision holds."""
+        if isinstance(values, Times):
+            return values
+        rounded = as_float_array(values, "times")
+        if isinstance(values, np.ndarray):
+            with np.errstate(invalid="ignore"):
+                remainder = np.nan_to_num(values - np.asarray(rounded))
+            return cls(rounded, remainder.astype(rounded.dtype))
+        return cls(rounded, np.zeros(rounded.shape, rounded.dtype))
+
+    def exact(self) -> Float[np.ndarray, "..."]:
+        """Concrete times in float64."""
+        return np.asarray(self.rounded, float) + np.asarray(self.remainder, float)
+
+    def gaps(self) -> Float[ArrayLike, "..."]:
+        """The differences between neighbours along the last axis."""
+        (rounded, xp), (remainder, other) = readable(self.rounded), readable(self.remainder)
+        return xp.diff(rounded, axis=-1) + other.diff(remainder, axis=-1)
+
+
 class AbstractTimeSeries(AbstractData):
     """Observations in time. `y` has shape (*units, T, q), whatever shape it was given in."""
 
@@ -65,32 +108,71 @@ class AbstractTimeSeries(AbstractData):
     state_inputs: Float[Array, "*rows k"] | None
     times: Float[Array, "*#units T"] | None
     dt: Float[Array, ""] | None
+    _time_remainder: Float[Array, "*#units T"] | None = eqx.field(
+        default=None, metadata={"added_in": 2}
+    )
 
     axes: ClassVar[tuple[str, ...]]
 
+    @classmethod
+    def of(cls, arrays: Mapping[str, Values], labels: Labels) -> Self:
+        """Data of this kind from arrays that are already aligned. Nothing is checked."""
+        data = object.__new__(cls)
+        data._store(arrays, labels)
+        return data
+
     def _store(self, given: Mapping[str, Values], labels: Labels) -> None:
-        if given["y"] is None:
-            raise TypeError("`y` must hold numbers, but is None.")
-        arrays = {
-            name: None if values is None else _with_columns(values, name, len(self.axes))
-            for name, values in given.items()
-        }
-        for name, array in arrays.items():
-            setattr(self, name, array)
-        times = arrays["times"]
-        if labels.index is None and times is not None and times.ndim == 1 and not is_traced(times):
-            labels = dataclasses.replace(labels, index=np.asarray(times))
+        times = None if given.get("times") is None else Times.of(given["times"])
+        narrow = times is not None and times.rounded.dtype == np.float32
+        arrays = {name: given.get(name) for name in ("y", "inputs", "state_inputs", "dt")}
+        arrays["times"] = None if times is None else times.rounded
+        arrays["_time_remainder"] = times.remainder if times and narrow else None
+        for name, values in arrays.items():
+            array = None if values is None else as_float_array(values, name)
+            if array is not None and name in _COLUMNS and array.ndim == len(self.axes):
+                array = _with_column_axis(array)
+            object.__setattr__(self, name, array)
+        if labels.index is None and times and times.rounded.ndim == 1 and not is_traced(times):
+            labels = dataclasses.replace(labels, index=times.exact())
         attach(self, labels)
+
+    def arrays(self) -> dict[str, Any]:
+        """The fields, as `of` takes them."""
+        fields = {name: getattr(self, name) for name in (*_COLUMNS, "dt")}
+        return fields | {"times": self.split_times()}
+
+    def replace(self, labels: Labels | None = None, **arrays: Values) -> Self:
+        """A copy with other arrays or labels. Nothing is checked."""
+        return self.of(self.arrays() | arrays, self.labels if labels is None else labels)
+
+    def split_times(self) -> Times | None:
+        """`times` with all their digits."""
+        if self.times is None:
+            return None
+        remainder = self._time_remainder
+        if remainder is None or remainder.shape != self.times.shape:
+            return Times.of(self.times)
+        # A tree operation may have put in other times, to which the remainder does not belong.
+        times, remainder = readable(self.times)[0], readable(remainder)[0]
+        xp = namespace(times, remainder)
+        belongs = abs(remainder) <= float(np.finfo(np.float32).eps) * abs(times)
+        return Times(self.times, xp.where(belongs, remainder, 0))
 
     @property
     def steps(self) -> int:
         """The number of time steps, T."""
         return self.y.shape[-2]
 
-    def observation_count(self) -> Int[Array, ""]:
+    def observation_count(self) -> Int[ArrayLike, ""]:
         """The number of time steps with at least one observed value, over all units."""
         y, xp = readable(self.y)
         return xp.sum(xp.any(~xp.isnan(y), axis=-1))
+
+    def reordered(self, role: str, positions: Int[np.ndarray, " n"] | None) -> Self:
+        arrays = {role: take(getattr(self, role), positions, -1)}
+        if role == "y" and self.inputs is not None and self.inputs.ndim > self.y.ndim:
+            arrays["inputs"] = take(self.inputs, positions, -2)
+        return self.replace(**arrays)
 
     def as_batch(self) -> AbstractData:
         if self.y.ndim != len(self.axes) + 2:
@@ -114,13 +196,16 @@ class AbstractTimeSeries(AbstractData):
         for name in ("inputs", "state_inputs"):
             if getattr(self, name) is not None:
                 yield from self._input_faults(name)
-        if self.times is not None:
+        if (split := self.split_times()) is not None:
             times, xp = readable(self.times)
             yield self._fault("times", ~xp.isfinite(times), "is not finite", "")
-            stuck = xp.diff(times, axis=-1, prepend=-np.inf) <= 0
+            stuck, xp = readable(split.gaps() <= 0)
+            stuck = xp.pad(stuck, [(0, 0)] * (stuck.ndim - 1) + [(1, 0)])
             advice = "Sort the data, and merge rows that share a time."
             if times.dtype == np.float32:
-                advice += " In float32, large times may round together: subtract the first."
+                advice += (
+                    " Large times may round together in float32: give them in NumPy's float64."
+                )
             yield self._fault("times", stuck, "repeats or goes back", advice)
         if self.dt is not None:
             dt, xp = readable(self.dt)
@@ -143,7 +228,7 @@ class AbstractTimeSeries(AbstractData):
         needed = needed[..., None] if inputs.ndim > y.ndim else needed
         yield self._fault(name, xp.isnan(inputs) & needed, "is NaN", why)
 
-    def _fault(self, name: str, broken: Bool[Array, "..."], what: str, advice: str) -> Fault:
+    def _fault(self, name: str, broken: Bool[ArrayLike, "..."], what: str, advice: str) -> Fault:
         def message() -> str:
             position = np.argwhere(broken)[0]
             axes = self.axes[-len(position) :]
@@ -188,14 +273,10 @@ class AbstractTimeSeries(AbstractData):
             raise ValueError("`dt` must be one number. For uneven spacing, give `times`.")
 
     def __repr__(self) -> str:
-        present = [(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)]
+        present = [(name, getattr(self, name)) for name in (*_COLUMNS, "times", "dt")]
         parts = [f"{name}={describe(value)}" for name, value in present if value is not None]
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def _with_columns(values: Values, name: str, rank: int) -> Float[Array, "..."]:
-    """Convert one argument, and give a lone column its axis."""
-    array = as_float_array(values, name)
-    if name in ("times", "dt") or array.ndim != rank:
-        return array
-    return as_float_array(readable(array)[0][..., None], name)
+def _with_column_axis(array: Float[Array, "*lead"]) -> Float[Array, "*lead 1"]:
+    return as_float_array(namespace(array).asarray(array)[..., None], "array")

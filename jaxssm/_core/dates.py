@@ -1,70 +1,205 @@
-"""Labels along time: the calendar that dates keep to, and labels after and between them."""
+"""Recognising labels that are times: dates in every usual form, durations, years and numbers."""
 
-from collections.abc import Callable
-from typing import Any
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-_DAY = np.timedelta64(1, "D")
+from .columns import blank_cells, through_narwhals, to_numpy
+
+_NO_OFFSET = np.timedelta64(0, "s")
+_ISO = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([T ]\d\d:?\d\d.*)?)?")
+_PART_OF_YEAR = re.compile(r"(\d{4})[- ]?(?:Q([1-4])|M(0?[1-9]|1[0-2]))")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})")
+_NAMES_OF_TIME = ("t", "time", "times", "timestamp", "date", "year", "period", "step")
+_EARLIEST_YEAR, _LATEST_YEAR = 1500, 2500
+
+
+class Stamps(NamedTuple):
+    """Times as NumPy dates, durations or numbers. A missing one is NaT or NaN.
+
+    Attributes:
+        offset: how far the latest date is ahead of universal time.
+    """
+
+    values: np.ndarray
+    offset: np.timedelta64 = _NO_OFFSET
+
+    @property
+    def dated(self) -> bool:
+        """Whether these are dates or durations, and not plain numbers."""
+        return self.values.dtype.kind in "Mm"
 
 
 def holds_dates(index: Any) -> bool:
-    """Whether these labels are dates, durations or periods."""
+    """Whether the type of these labels is that of dates, durations or periods."""
     return index is not None and (index.dtype.kind in "Mm" or hasattr(index, "to_timestamp"))
 
 
-def calendar(dates: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """Increasing dates as counts of the unit in which they are evenly spaced, and the way back."""
-    months, days = dates.astype("datetime64[M]"), dates.astype("datetime64[D]")
-    day_of_month = (days - months).astype(int)
-    # Month ends and first working days drift by up to three days; four-weekly dates drift too.
-    weekly = np.all(np.diff(days).astype(int) % 7 == 0) and np.ptp(day_of_month) > 0
-    if len(np.unique(months)) == len(dates) and np.ptp(day_of_month) <= 3 and not weekly:
-        ends = np.all((days + _DAY).astype("datetime64[M]") > months)
-        day = 30 if ends else np.bincount(day_of_month).argmax()
-
-        def day_in(count: np.ndarray) -> np.ndarray:
-            first, following = (
-                x.astype("datetime64[M]").astype(days.dtype) for x in (count, count + 1)
-            )
-            return np.minimum(first + day * _DAY, following - _DAY)
-
-        return months.astype(np.int64), day_in
-    daily = np.all(dates == days) and len(days) > 1 and np.diff(days).astype(int).min() == 1
-    if daily and np.is_busday(days).all():
-        first = days[0]
-        return np.busday_count(first, days), lambda grid: np.busday_offset(first, grid)
-    return dates.astype(np.int64), lambda grid: grid.astype(np.int64).astype(dates.dtype)
-
-
-def next_dates(dates: Any, steps: int) -> Any:
-    """The dates that follow these, or `None` if most of their gaps are not of one length."""
-    if hasattr(dates, "freq"):
-        import pandas
-
-        frequency = dates.freq or pandas.DatetimeIndex(dates, freq="infer").freq
-        if frequency is not None:
-            following = pandas.date_range(dates[-1], periods=steps + 1, freq=frequency)[1:]
-            return following.rename(dates.name)
-        if dates.tz is not None:
-            local = next_dates(dates.tz_localize(None).unique(), steps)
-            return local if local is None else local.tz_localize(dates.tz, "NaT", "shift_forward")
-    counts, to_dates = calendar(np.asarray(dates))
-    gaps = np.diff(counts)
-    if not 0 < gaps.min() == np.median(gaps):
+def as_stamps(values: Any) -> Stamps | None:
+    """A column or an index as times, or `None` if it holds neither dates nor numbers."""
+    if values is None or getattr(values, "nlevels", 1) > 1:
         return None
-    following = to_dates(counts[-1] + gaps.min() * np.arange(1, steps + 1)).astype(dates.dtype)
-    return type(dates)(following, name=dates.name) if hasattr(dates, "freq") else following
+    if hasattr(periods := getattr(values, "array", None), "to_timestamp"):
+        values = periods.to_timestamp()  # pyright: ignore[reportOptionalMemberAccess]
+    if isinstance(getattr(values, "dtype", None), np.dtype):
+        column = np.asarray(values)
+    else:
+        zoned = through_narwhals(values)
+        if getattr(getattr(zoned, "dtype", None), "time_zone", None):
+            clocks = (zoned, zoned.dt.convert_time_zone("UTC"))
+            return _on_one_clock(*(x.dt.replace_time_zone(None).to_numpy() for x in clocks))
+        column = to_numpy(values)
+    if column.dtype.kind in "iufm":
+        return Stamps(column)
+    if column.dtype.kind == "M":
+        coarse = np.datetime_data(column.dtype)[0] in ("Y", "M", "W")
+        return Stamps(column.astype("datetime64[D]") if coarse else column)
+    return _from_objects(column) if column.dtype.kind in "OUT" and column.size > 0 else None
+
+
+def _from_objects(column: np.ndarray) -> Stamps | None:
+    present = ~blank_cells(column)
+    distinct: dict[Any, Any] = {}
+    # Equal times of day on the two sides of a clock change differ only in their `fold`.
+    cells = [(cell, getattr(cell, "fold", 0)) for cell in column[present].tolist()]
+    for cell in cells:
+        if cell not in distinct:
+            distinct[cell] = _parsed(cell[0])
+            if distinct[cell] is None:
+                return None
+    found = _from_items(list(distinct.values()))
+    if found is None:
+        return None
+    rank = {cell: i for i, cell in enumerate(distinct)}
+    values = found.values[[rank[cell] for cell in cells]]
+    if present.all():
+        return found._replace(values=values.reshape(column.shape))
+    missing = np.array("NaT", values.dtype) if found.dated else np.nan
+    whole = np.full(column.shape, missing)
+    whole[present] = values
+    return found._replace(values=whole)
+
+
+def _parsed(cell: Any) -> Any:
+    """One label as a date, a duration or a number. Text must begin with its year."""
+    if hasattr(cell, "to_timestamp"):
+        return cell.to_timestamp()
+    if not isinstance(cell, str):
+        return cell.item() if isinstance(cell, np.number) else cell
+    text = cell.strip()
+    if re.fullmatch(r"\d{4}", text):
+        return int(text)
+    if found := _PART_OF_YEAR.fullmatch(text):
+        year, quarter, month = found.groups()
+        text = f"{year}-{int(month or 3 * int(quarter) - 2):02}"
+    if not _ISO.fullmatch(text):
+        return None
+    try:
+        return datetime.datetime.fromisoformat(text.replace("/", "-") + "-01" * (len(text) == 7))
+    except ValueError:
+        return None
+
+
+def _from_items(items: Sequence[Any]) -> Stamps | None:
+    if all(isinstance(item, int | float) and not isinstance(item, bool) for item in items):
+        return Stamps(np.array(items)) if items else None
+    if all(isinstance(item, datetime.timedelta) for item in items):
+        return Stamps(np.array(items, "timedelta64[us]"))
+    if not all(isinstance(item, datetime.date) for item in items):
+        return None
+    naive = [x.replace(tzinfo=None) if isinstance(x, datetime.datetime) else x for x in items]
+    local = np.array(naive, "datetime64[us]")
+    offsets = [x.utcoffset() if isinstance(x, datetime.datetime) else None for x in items]
+    if None in offsets:
+        return Stamps(local)
+    return _on_one_clock(local, local - np.array(offsets, "timedelta64[us]"))
+
+
+def _on_one_clock(local: np.ndarray, universal: np.ndarray) -> Stamps:
+    """Days keep to the local clock, and hours to universal time: each is even across a change."""
+    known = np.flatnonzero(local == local)
+    if len(known) == 0 or not one_time_of_day(local[known]):
+        return Stamps(universal)
+    latest = known[np.argmax(universal[known])]
+    return Stamps(local, local[latest] - universal[latest])
+
+
+def one_time_of_day(dates: np.ndarray) -> bool:
+    """Whether the dates are whole days apart."""
+    return bool(np.all((dates - dates.flat[0]) % np.timedelta64(1, "D") == _NO_OFFSET))
+
+
+def time_stamps(index: Any, name: Any = None) -> Stamps | None:
+    """The times that an index stands for, or `None` if it may only name or number its rows.
+
+    Whole numbers are times if they could be years, or if their name says so.
+    """
+    stamps = as_stamps(index)
+    if stamps is None or stamps.values.size == 0:
+        return None
+    known = stamps.values[stamps.values == stamps.values]
+    named = str(getattr(index, "name", None) if name is None else name).lower() in _NAMES_OF_TIME
+    if stamps.dated or named or np.any(known % 1 != 0):
+        return stamps
+    years = known.size > 0 and known.min() >= _EARLIEST_YEAR and known.max() <= _LATEST_YEAR
+    return stamps if years else None
+
+
+def is_time_axis(labels: Any, name: Any) -> bool:
+    """Whether an axis is surely time: it holds dates or consecutive years, or is called so."""
+    if str(name).lower() in _NAMES_OF_TIME:
+        return True
+    stamps = time_stamps(labels)
+    return stamps is not None and (stamps.dated or set(np.diff(stamps.values)) in ({1}, {-1}))
+
+
+def numbers_its_rows(index: Any) -> bool:
+    """Whether this is the index 0, 1, 2, ... that pandas gives to rows without labels."""
+    return getattr(index, "start", None) == 0 and index.step == 1 and index.name is None
+
+
+def year_last_readings(index: Any) -> list[np.ndarray]:
+    """Text such as 01/02/2020 as numbers that sort like its dates, day first and month first."""
+    if index is None or len(index) == 0 or not _YEAR_LAST.match(str(index[0])):
+        return []
+    matches = [_YEAR_LAST.match(str(label)) for label in index]
+    if not all(matches):
+        return []
+    first, second, year = np.array([found.groups() for found in matches if found], int).T
+    pairs = ((second, first), (first, second))
+    return [10_000 * year + 100 * month + day for month, day in pairs if month.max() <= 12]
+
+
+def are_coded_dates(numbers: np.ndarray) -> bool:
+    """Whether these numbers spell months or days, as 202001 and 20200131 do."""
+    if numbers.dtype.kind not in "iuf" or np.any(numbers % 1 != 0):
+        return False
+    with_days = numbers.min() > 100 * 100 * _EARLIEST_YEAR
+    days = numbers % 100 if with_days else np.ones(1)
+    years, months = np.divmod(numbers // 100 if with_days else numbers, 100)
+    ranges = ((years, _EARLIEST_YEAR, _LATEST_YEAR), (months, 1, 12), (days, 1, 31))
+    return all(low <= part.min() and part.max() <= high for part, low, high in ranges)
+
+
+def show(stamp: Any) -> str:
+    """One time, as a message should print it."""
+    stamp = np.asarray(stamp)
+    if stamp.dtype.kind == "M":
+        return str(np.datetime_as_string(stamp, unit="auto"))
+    return (
+        str(stamp.astype("timedelta64[us]").item()) if stamp.dtype.kind == "m" else f"{stamp:.12g}"
+    )
 
 
 def spread_over(index: Any, count: int) -> Any:
-    """`count` labels at equal shares of the way through `index`. Text counts its rows."""
+    """`count` labels at equal shares of the way through `index`. Other text counts its rows."""
     if index is None or len(index) == count:
         return index
-    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
-    values = np.asarray(getattr(index, "values", index))
-    if values.dtype.kind not in "iufMm":
-        values = np.arange(len(values))
+    stamps = as_stamps(getattr(index, "values", index) if hasattr(index, "tz") else index)
+    values = np.arange(len(index)) if stamps is None else stamps.values
     shares = np.linspace(0, len(values) - 1, count)
     offsets = np.interp(shares, np.arange(len(values)), (values - values[0]).astype(float))
     return values[0] + (

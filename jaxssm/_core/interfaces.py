@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from .data import AbstractData
 from .fields import Declaration, parameter_faults
+from .labels import AbstractLabelCarrier
 from .parameters import AxisNames, Layout
 from .results import Simulation, States
 from .status import Status, StatusCode, status_if
@@ -66,8 +67,10 @@ class Concentration(NamedTuple):
     information: Float[Array, "k k"]
 
 
-class AbstractModel(eqx.Module):
+class AbstractModel(AbstractLabelCarrier):
     """Parameter values, in fields that declare their constraints.
+
+    A model that was fitted, or whose values were given by name, carries the names of its columns.
 
     Attributes:
         prefers_em: whether `fit` uses `EM()` by default, and to start other optimisers.
@@ -115,6 +118,10 @@ class AbstractModel(eqx.Module):
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:
         """What could make valid data unsuitable for this model."""
         yield from ()
+
+    def _ignores_time(self, data: AbstractData) -> bool:
+        """Whether the order and the spacing of the rows of `data` make no difference."""
+        return self.independent_rows and len(getattr(data, "axes", ())) == 1
 
     def diagnose(self) -> None:
         """Raise an error that names the cause, after compiled code found the model invalid."""

@@ -1,11 +1,13 @@
 """The user's names and dates, which travel beside a pytree and never inside it."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
-import numpy as np
+
+from .calendars import Clock
+
+_NEW = {"added_in": 2}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,6 +22,11 @@ class Labels:
         state_inputs: the names of the state inputs.
         states: one label for each state of a jump process, or each column of a result.
         parameters: for a fit, the names of its parameters, in terms of the above.
+        clock: how the steps lie in the user's time, if the labels say.
+        keys: the names of the unit column and the time column of a long table.
+        misordered: why the rows are not in the order of time, if their labels show that.
+        caution: why they may not be consecutive steps, if their labels show that.
+        sorted_by_jax: the arguments that came as a dict through `jit` or the like, which sorts it.
     """
 
     index: Any = None
@@ -29,37 +36,71 @@ class Labels:
     state_inputs: tuple[str, ...] | None = None
     states: tuple[Any, ...] | None = None
     parameters: tuple[str, ...] | None = None
+    clock: Clock | None = dataclasses.field(default=None, metadata=_NEW)
+    keys: tuple[Any, Any] = dataclasses.field(default=(None, None), metadata=_NEW)
+    misordered: str | None = dataclasses.field(default=None, metadata=_NEW)
+    caution: str | None = dataclasses.field(default=None, metadata=_NEW)
+    sorted_by_jax: tuple[str, ...] = dataclasses.field(default=(), metadata=_NEW)
+
+    def columns(self) -> "Labels":
+        """What a model remembers of its data: the names of the columns, and the unit of time."""
+        return Labels(
+            y=self.y,
+            inputs=self.inputs,
+            state_inputs=self.state_inputs,
+            states=self.states,
+            clock=self.clock,
+        )
 
 
-class AbstractLabelled(eqx.Module):
-    """A pytree with labels that are not among its fields.
+NO_LABELS = Labels()
+
+
+class AbstractLabelCarrier(eqx.Module):
+    """A pytree that can carry labels which are not among its fields.
 
     Flattening drops them. So they never cause a compilation, and a compiled function can never
-    hand back the labels of an earlier call.
+    hand back the labels of an earlier call. They live in a slot, because equinox makes the size
+    of an object's `__dict__` part of its tree structure.
     """
 
-    labels: ClassVar[Labels] = Labels()
+    __slots__ = ("_labels",)
+
+    def __setstate__(self, state: Any) -> None:
+        """Let `copy` and `pickle` fill the slot of an object that is frozen."""
+        fields, slots = state if isinstance(state, tuple) else (state, {})
+        for name, value in ((fields or {}) | slots).items():
+            # The first release pickled the labels among the fields.
+            object.__setattr__(self, "_labels" if isinstance(value, Labels) else name, value)
+
+    def _labelled(self, labels: Labels) -> None:
+        """Pass on labels that have just been attached to the parts that need them."""
 
 
-Labelled = TypeVar("Labelled", bound=AbstractLabelled)
+class AbstractLabelled(AbstractLabelCarrier):
+    """Data or a result, which shows its labels. A model does not: `labels` may be a parameter."""
+
+    @property
+    def labels(self) -> Labels:
+        """The user's `index`, `units` and names of columns, until a tree operation drops them."""
+        return labels_of(self)
 
 
-def attach(target: Labelled, labels: Labels) -> Labelled:
+Carrier = TypeVar("Carrier", bound=AbstractLabelCarrier)
+
+
+def labels_of(carrier: object) -> Labels:
+    """The labels that an object carries; `NO_LABELS` if it has none."""
+    return getattr(carrier, "_labels", NO_LABELS)
+
+
+def attach(target: Carrier, labels: Labels) -> Carrier:
     """Put `labels` on an object that has just been made."""
-    object.__setattr__(target, "labels", labels)
+    object.__setattr__(target, "_labels", labels)
+    target._labelled(labels)
     return target
 
 
-def index_of(values: object) -> Any:
-    """The index of a pandas object, or `None`."""
-    return getattr(values, "index", None) if hasattr(values, "iloc") else None
-
-
-def names_of(values: Any) -> tuple[str, ...] | None:
-    """The column names of a table or mapping, or the name of a single column."""
-    if isinstance(values, Mapping):
-        return tuple(map(str, values))
-    if hasattr(values, "columns"):
-        return tuple(map(str, values.columns))
-    name = getattr(values, "name", None) if np.iterable(values) else None
-    return None if name in (None, "") else (str(name),)
+def relabel(target: Carrier, **changes: Any) -> Carrier:
+    """Change some of the labels of an object that has just been made."""
+    return attach(target, dataclasses.replace(labels_of(target), **changes))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Scalar
 
-from .arrays import describe
+from .arrays import describe, take
 from .data import AbstractData
 from .labels import AbstractLabelled, Labels
 from .linalg import diagonal, sqrt_or_zero
@@ -52,7 +52,7 @@ class States(AbstractLabelled):
         cov: shape (T, d, d). A state that is still diffuse has infinite variance.
         log_likelihood: of all the data.
         status: whether the result can be trusted.
-        labels: the user's `index` and `units`, outside a trace.
+        labels: the user's `index` and `units`, until a tree operation drops them.
     """
 
     mean: Float[Array, "*units T d"]
@@ -62,6 +62,7 @@ class States(AbstractLabelled):
     _origin: PyTree = eqx.field(default=None, kw_only=True)
 
     _timeless: ClassVar[tuple[str, ...]] = ("log_likelihood", "status", "_origin")
+    _by_column: ClassVar[tuple[str, ...]] = ("mean",)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -109,11 +110,24 @@ class States(AbstractLabelled):
 
     def _from_step(self, first: int) -> Self:
         """The result without its steps before `first`."""
+        return self._along_time(lambda x, axis: lax.slice_in_dim(x, first, None, axis=axis))
+
+    def _at_steps(self, rows: Any) -> Self:
+        """The result at these steps alone; at all of them if `rows` is `None`."""
+        return self if rows is None else self._along_time(lambda x, axis: take(x, rows, axis))
+
+    def _along_time(self, cut: Callable[[Array, int], Array]) -> Self:
         axis = self.mean.ndim - 2
         fields = [field.name for field in dataclasses.fields(self)]
         timed = {name: getattr(self, name) for name in fields if name not in self._timeless}
-        cut = jax.tree.map(lambda x: lax.slice_in_dim(x, first, None, axis=axis), timed)
-        return dataclasses.replace(self, **cut)
+        return dataclasses.replace(self, **jax.tree.map(lambda x: cut(x, axis), timed))
+
+    def _with_columns(self, order: Any) -> Self:
+        """A forecast with its series in another order; as it is if `order` is `None`."""
+        if order is None:
+            return self
+        moved = {name: take(getattr(self, name), order, -1) for name in self._by_column}
+        return dataclasses.replace(self, cov=take(take(self.cov, order, -1), order, -2), **moved)
 
 
 class GridStates(States):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from .data import AbstractData, AbstractTimeSeries
 from .platform import sweep
@@ -34,12 +34,17 @@ class Step(NamedTuple):
 
 
 class Origin(eqx.Module):
-    """Where a filter stopped: its last step and time, and its method's own record of the state."""
+    """Where a filter stopped: its last step and time, and its method's own record of the state.
+
+    Attributes:
+        remainder: what rounding to float32 took from `time`.
+    """
 
     index: Int[Array, ""]
     time: Float[Array, "*units"]
     state: PyTree
     method: str = eqx.field(static=True)
+    remainder: Float[Array, "*units"] | None = eqx.field(default=None, metadata={"added_in": 2})
 
 
 class Track(NamedTuple):
@@ -75,12 +80,12 @@ def tracks(data: AbstractData, origin: Origin | None = None) -> Track:
     shape, dtype = data.y.shape[:-1], data.y.dtype
     count = jnp.broadcast_to(jnp.arange(data.steps, dtype=jnp.int32), shape)
     dt = jnp.full(shape, 1 if data.dt is None else data.dt, dtype)
-    if data.times is None:
-        time = count * dt + (0 if origin is None else origin.time[..., None])
+    if (times := data.split_times()) is None:
+        time = count.astype(dtype) * dt + (0 if origin is None else origin.time[..., None])
     else:
-        time = jnp.broadcast_to(data.times, shape)
+        time = jnp.broadcast_to(times.rounded, shape)
         if data.steps > 1:
-            gaps = jnp.diff(time, axis=-1)
+            gaps = jnp.broadcast_to(times.gaps(), (*shape[:-1], data.steps - 1))
             dt = jnp.concatenate([gaps[..., :1], gaps], axis=-1)
     # Validation allows NaN only where it cannot reach an observation.
     inputs, state_inputs = jax.tree.map(jnp.nan_to_num, (data.inputs, data.state_inputs))
@@ -99,7 +104,7 @@ def each_track(
     return sweep(lambda item: function(*item), items) if is_panel(data) else function(*items)
 
 
-def unit_keys(key: PRNGKeyArray, data: AbstractData) -> PRNGKeyArray:
+def unit_keys(key: PRNGKeyArray, data: AbstractData) -> Shaped[PRNGKeyArray, "*units"]:
     """`key` for a series, or one key for each unit of a panel."""
     if not is_panel(data):
         return key

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from .alignment import back_to_users_order
 from .arrays import Values, cast, common_dtype, is_traced
 from .calling import (
     argument_status,
     check_count,
     check_key,
     checked_data,
+    checked_method,
     checked_model,
     compiled_evaluation,
     impossible_unless,
@@ -22,10 +24,11 @@ from .calling import (
     report,
 )
 from .data import AbstractData, AbstractTimeSeries
-from .extending import after_origin, future_labels, with_future
+from .future import with_future
 from .interfaces import AbstractMethod, AbstractModel
-from .labels import Labels, attach
+from .labels import Labels, attach, labels_of, relabel
 from .results import Simulation, States
+from .resuming import after_origin, resume
 from .series import as_data
 from .status import Status, first_failure
 from .timeline import Origin, time_series, tracks
@@ -66,23 +69,42 @@ def filter(
         model: the parameter values. Time-varying arrays cover the steps of `data` alone.
         data: a `Series`, a `Panel`, or an array that stands for a `Series`.
         method: how to compute it; by default, the model's own choice.
-        start: an earlier result of `filter`, to continue with `data` as the next steps. The
-            log-likelihood then covers the earlier data too.
+        start: an earlier result of `filter`, to continue with `data`. The log-likelihood then
+            covers the earlier data too. Columns, units and dates are matched where both have
+            them: absent periods are gaps, and units that have left follow those of `data`.
 
     >>> model = ssm.LocalLevel(1.0, 1.0)
     >>> so_far = ssm.filter(model, [1.0, 2.0])
     >>> ssm.filter(model, [3.0], start=so_far).mean.round(6).tolist()
     [[2.5]]
     """
-    model, data, method = prepare(model, data, method)
-    labels, earlier = _state_labels(model, data), None
     if start is not None:
-        origin = getattr(start, "_origin", None)
-        if origin is None or origin.method != type(method).__name__:
-            raise ValueError(f"`start` must be a result of `filter` with {type(method).__name__}.")
-        data = checked_data(model, after_origin(time_series(data), origin))
-        earlier = (origin, start.log_likelihood, start.status)
-    return _reported(_filter(model, data, method, earlier), model, labels)
+        return _continue_filter(checked_model(model), as_data(data), method, start)
+    model, data, method = prepare(model, data, method)
+    return _reported(_filter(model, data, method, None), model, data.labels)
+
+
+def _continue_filter(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod | None, start: States
+) -> States:
+    method = checked_method(model, method)
+    if getattr(getattr(start, "_origin", None), "method", None) != type(method).__name__:
+        raise ValueError(f"`start` must be a result of `filter` with {type(method).__name__}.")
+
+    def from_scratch(blank: AbstractData) -> States:
+        return _filter(model, blank, method.sized_for(model, data), None)
+
+    later = resume(start, time_series(data), from_scratch)
+    _, aligned, sized = prepare(model, later.data, method)
+    extended = after_origin(model, time_series(aligned), later.origin, start.labels)
+    states = _filter(model, extended, sized, (later.origin, start.log_likelihood, later.status))
+    if later.rows is not None:
+        step = jnp.searchsorted(later.rows, states.status.step).astype(jnp.int32)
+        status = dataclasses.replace(
+            states.status, step=jnp.where(states.status.step < 0, -1, step)
+        )
+        states = dataclasses.replace(states._at_steps(later.rows), status=status)
+    return _reported(states, model, dataclasses.replace(aligned.labels, index=later.index))
 
 
 @eqx.filter_jit
@@ -97,7 +119,10 @@ def _filter(
     states = _guarded(method.filter(model, data, origin), model, data)
     steps = tracks(data, origin).steps
     last = (steps.index.reshape(-1)[-1], steps.time[..., -1], states._origin)
-    states = dataclasses.replace(states, _origin=Origin(*last, type(method).__name__))
+    remainder = time_series(data)._time_remainder
+    if remainder is not None:
+        remainder = jnp.broadcast_to(remainder, steps.time.shape)[..., -1]
+    states = dataclasses.replace(states, _origin=Origin(*last, type(method).__name__, remainder))
     if earlier is None:
         return states
     _, log_likelihood, status = earlier
@@ -122,7 +147,7 @@ def smooth(
     [1.5, 2.0, 2.5]
     """
     model, data, method = prepare(model, data, method)
-    return _reported(_states("smooth", model, data, method), model, _state_labels(model, data))
+    return _reported(_states("smooth", model, data, method), model, data.labels)
 
 
 def forecast(
@@ -140,7 +165,8 @@ def forecast(
         data: the past. The units of a panel are all forecast from its last step.
         steps: how many.
         future: the future inputs; or a dict with any of `"inputs"`, `"state_inputs"` and
-            `"times"`; or a `Series` or `Panel` that holds them, whose `y` is not used.
+            `"times"`; or a `Series` or `Panel` that holds them, whose `y` is not used; or a long
+            table like that of the past. Its columns, units and dates are matched with the past's.
         method: how to compute it; by default, the model's own choice.
 
     >>> ahead = ssm.forecast(ssm.LocalLevel(1469.1, 15099.0), ssm.datasets.nile(), 2)
@@ -150,10 +176,22 @@ def forecast(
     steps, past = check_count("steps", steps), as_data(data)
     if not isinstance(past, AbstractTimeSeries):
         raise TypeError("Only a Series or a Panel can be forecast. Use `transition_probabilities`.")
-    model, data, method = prepare(model, with_future(past, steps, future), method)
-    result = _states("forecast", model, data, method, steps)
+    model, known = checked_model(model), labels_of(model)
+    # The future is matched with the past as the user has it, and then both with the model.
+    names = {
+        role: getattr(known, role)
+        for role in ("inputs", "state_inputs")
+        if getattr(past.labels, role) is None
+        and past.width(role) == len(getattr(known, role) or ())
+    }
+    past = relabel(past.replace(), **names) if names else past
+    horizon = with_future(past, steps, future, timed=not model._ignores_time(past))
+    model, data, method = prepare(model, horizon.data, method)
+    result = _states("forecast", model, data, method, horizon.steps)
     report(result.status, model, data.labels)
-    return result if is_traced(result) else attach(result, future_labels(past, steps, future))
+    result = result._at_steps(horizon.rows)._with_columns(back_to_users_order(data, past))
+    y = past.labels.y or data.labels.y
+    return attach(result, Labels(horizon.index, past.labels.units, y=y, states=y))
 
 
 @eqx.filter_jit
@@ -173,13 +211,10 @@ def _guarded(states: States, model: AbstractModel, data: AbstractData) -> States
     )
 
 
-def _state_labels(model: AbstractModel, data: AbstractData) -> Labels:
-    return dataclasses.replace(data.labels, states=model.state_names())
-
-
 def _reported(states: States, model: AbstractModel, labels: Labels) -> States:
     report(states.status, model, labels)
-    return states if is_traced(states) else attach(states, states._relabelled(labels))
+    labels = dataclasses.replace(labels, states=model.state_names())
+    return attach(states, labels if is_traced(states) else states._relabelled(labels))
 
 
 def sample_states(
@@ -231,8 +266,7 @@ def simulate(
     labels = Labels() if isinstance(design, int) else design.labels
     simulation = compiled_simulation(model, key, design)
     report(simulation.status, model, labels)
-    if not is_traced(simulation):
-        attach(simulation.data, labels)
+    attach(simulation.data, labels)
     return simulation
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from .._core.arrays import Values, is_traced
+from .._core.alignment import back_to_users_order
+from .._core.arrays import Values, is_traced, take
 from .._core.calling import argument_status, check_count, in_one_dtype, prepare, report
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel
@@ -44,10 +45,11 @@ def residuals(
     >>> ssm.residuals(ssm.LocalLevel(2.0, 1.0), [1.0, 3.0]).tolist()
     [[nan], [1.0]]
     """
-    model, data, method = prepare(model, data, method)
+    given = as_data(data)
+    model, data, method = prepare(model, given, method)
     errors, status = _residuals(model, data, method)
     report(status, model, data.labels)
-    return errors
+    return take(errors, back_to_users_order(data, given), -1)
 
 
 @eqx.filter_jit

@@ -11,6 +11,7 @@ from .._core.arrays import Values, is_traced
 from .._core.calling import (
     checked_data,
     checked_model,
+    holds_nothing,
     raise_if_invalid,
 )
 from .._core.data import AbstractData
@@ -66,22 +67,20 @@ def fit(
     15099 ± 3146
     """
     model = checked_model(model)
-    data = checked_data(model, data)
+    data = checked_data(model, data, lenient=holds_nothing(fixed))
     if not is_traced(data) and data.observation_count() == 0:
         raise ValueError("`data` has no observations: every value is missing.")
     model, request = checked_request(
         model, data, method, optimizer, fixed, covariance, max_steps, tolerance, trace
     )
     result = _fit_with_refinement(model, data, request)
-    if is_traced(result):
-        return result
-    if trace:
+    if trace and not is_traced(result):
         rows = int(result.iterations) + 1
         cut = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)[:rows]), result.trace)
         result = dataclasses.replace(result, trace=cut)
     names = request.layout.names(model.axis_names(data))
     attach(result, dataclasses.replace(data.labels, parameters=names))
-    if int(result.status.code) != StatusCode.OK:
+    if not is_traced(result) and int(result.status.code) != StatusCode.OK:
         raise_if_invalid(result.status, model)
         warn(" ".join(fit_notes(result)), FitWarning)
     return result

@@ -78,7 +78,8 @@ def one_step_estimates(
     (3, 2)
     """
     check_choice("step", step, ("em", "em_gradient"))
-    anchor, batch = checked_model(anchor), as_batch(batch)
+    anchor = checked_model(anchor)
+    batch = as_batch(batch, anchor)
     layout = free_layout(anchor, first_member(batch), fixed)
     method = checked_method(anchor, method).with_q().sized_for(anchor, first_member(batch))
     result = _steps(anchor, batch, method, layout, step)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.arrays import describe, is_traced
 from .._core.interfaces import AbstractMethod, AbstractModel
-from .._core.labels import AbstractLabelled
+from .._core.labels import AbstractLabelled, Labels, attach
 from .._core.linalg import diagonal
 from .._core.results import normal_quantile
 from .._core.status import Status, StatusCode
@@ -24,7 +24,8 @@ class Fit(AbstractLabelled, Generic[Model]):
     """A maximum likelihood fit. Under `vmap`, every array has a leading batch axis.
 
     Attributes:
-        model: the fitted model. If the fit failed, the best one found.
+        model: the fitted model, which knows the names of the columns that it was fitted to. If
+            the fit failed, it is the best one found.
         stderr: standard errors, as a tree like the model: `fit.stderr.noise_var`. They are zero
             for what is not estimated, NaN on a boundary and infinite where unidentified.
         estimates: the free parameters as a vector, in the order of `names`.
@@ -59,6 +60,9 @@ class Fit(AbstractLabelled, Generic[Model]):
     covariance: str = eqx.field(static=True)
     _plain_names: tuple[str, ...] = eqx.field(static=True)
     _fixed: tuple[str, ...] = eqx.field(static=True)
+
+    def _labelled(self, labels: Labels) -> None:
+        attach(self.model, labels.columns())
 
     @property
     def names(self) -> tuple[str, ...]:

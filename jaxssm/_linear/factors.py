@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.alignment import in_one_order
 from .._core.arrays import Values, as_float_array, readable
 from .._core.calling import check_count
 from .._core.constraints import Mask, Real, Value
 from .._core.data import AbstractData
 from .._core.fields import declare, nonnegative, real
+from .._core.labels import Labels, attach
 from .._core.laws import Stationary
 from .._core.linalg import diagonal, ldl, matmul, outer
 from .._core.moments import with_values
 from .._core.parameters import AxisNames
 from .._core.platform import eigh
+from .._core.reading import read_parameter
 from .._core.timeline import time_series
 from .model import AbstractLinearGaussian, LinearGaussian
 
@@ -50,7 +53,8 @@ class DynamicFactor(AbstractLinearGaussian):
         mean: whether each series has a mean, or their values.
         loadings: shape (q, k).
         transition: shape (k, k · order). It must be stable.
-        noise_var: shape (q,), or one number for all.
+        noise_var: shape (q,), or one number for all. It, `mean` and `loadings` may be dicts or
+            pandas objects, whose names are then matched with those of the observed series.
 
     >>> len(ssm.parameter_names(ssm.DynamicFactor(5, factors=2)))
     23
@@ -74,17 +78,24 @@ class DynamicFactor(AbstractLinearGaussian):
     ) -> None:
         k, order = check_count("factors", factors), check_count("order", order)
         q = check_count("series", series, k + 1)
-        self.loadings = _shaped(np.tri(q, k) if loadings is None else loadings, (q, k), "loadings")
+        lacks_mean = mean is False or mean is None
+        given = {
+            "loadings": np.tri(q, k) if loadings is None else loadings,
+            "mean": 0.0 if lacks_mean or mean is True else mean,
+            "noise_var": noise_var,
+        }
+        read = {name: read_parameter(values, name) for name, values in given.items()}
+        (loadings, mean, noise_var), names = in_one_order(
+            {name: (array, axes[0]) for name, (array, axes) in read.items()}
+        )
+        attach(self, Labels(y=names))
+        self.loadings = _shaped(loadings, (q, k), "loadings")
         start = 0.5 * np.eye(k, k * order)
         self.transition = _shaped(
             start if transition is None else transition, start.shape, "transition"
         )
         self.noise_var = _shaped(noise_var, (q,), "noise_var")
-        self.mean = (
-            None
-            if mean is False or mean is None
-            else _shaped(0.0 if mean is True else mean, (q,), "mean")
-        )
+        self.mean = None if lacks_mean else _shaped(mean, (q,), "mean")
 
     def system(self) -> LinearGaussian:
         (k, size), dtype = self.transition.shape, self.transition.dtype

@@ -82,6 +82,9 @@ class RandomEffects(AbstractLinearGaussian):
         """None: nothing moves, so the spacing of the times does not matter."""
         yield from ()
 
+    def _ignores_time(self, data: AbstractData) -> bool:
+        return True
+
 
 class FixedEffects(AbstractLinearGaussian):
     """Each unit of a panel has its own constant, which is an unknown parameter.
@@ -114,3 +117,6 @@ class FixedEffects(AbstractLinearGaussian):
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:
         """None: nothing moves, so the spacing of the times does not matter."""
         yield from ()
+
+    def _ignores_time(self, data: AbstractData) -> bool:
+        return True

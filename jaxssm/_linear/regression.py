@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._core.arrays import Values, as_float_array
+from .._core.alignment import LabelledArray, column_order
+from .._core.arrays import Values, take
 from .._core.data import AbstractData, AbstractTimeSeries
 from .._core.fields import real
+from .._core.labels import Labels, attach, labels_of
 from .._core.parameters import AxisNames
+from .._core.reading import read_parameter, was_sorted_by_jax
 from .._core.validity import Fault
 from .model import AbstractLinearGaussian, LinearGaussian
 
@@ -32,7 +35,8 @@ class Regression(AbstractLinearGaussian):
     Args:
         base: any linear Gaussian model.
         coef: shape (k,) for inputs of shape (T, q, k), or (T, k) with one series; shape (q, k)
-            for inputs of shape (T, k) with several. `fit` sizes it if it is left out.
+            for inputs of shape (T, k) with several. `fit` sizes it if it is left out. A dict or a
+            pandas object gives the coefficients by name, to be matched with the data's columns.
         state_coef: the same for `state_inputs`, with the d states in place of the q series.
 
     >>> nile = ssm.datasets.nile()
@@ -55,10 +59,15 @@ class Regression(AbstractLinearGaussian):
                 f"LocalLevel(), but is {getattr(base, '__name__', type(base).__name__)}."
             )
         self.base = base
-        self.coef, self.state_coef = (
-            None if values is None else _as_coefficients(values, name)
-            for name, values in zip(COEFFICIENTS, (coef, state_coef), strict=True)
-        )
+        given = {"inputs": coef, "state_inputs": state_coef}
+        first, second = (_read(given[role], name) for name, role in _INPUTS.items())
+        self.coef, self.state_coef = first.values, second.values
+        # Rows of `coef` that are named must be in the order of any series that `base` knows.
+        (rows,), known = first.axes, labels_of(base).y
+        self.coef = take(self.coef, column_order(rows, known, "y", "`base`, in `coef`"), 0)
+        unordered = tuple(role for role, values in given.items() if was_sorted_by_jax(values))
+        names = {"inputs": first.names, "state_inputs": second.names}
+        attach(self, Labels(y=known or rows, **names, sorted_by_jax=unordered))
 
     def system(self) -> LinearGaussian:
         return self.base.system()
@@ -116,13 +125,19 @@ class Regression(AbstractLinearGaussian):
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:
         return self.base.data_faults(data)
 
+    def _ignores_time(self, data: AbstractData) -> bool:
+        return self.base._ignores_time(data) and getattr(data, "state_inputs", None) is None
+
     def title(self) -> str:
         return f"Regression({self.base.title()})"
 
 
-def _as_coefficients(values: Values, name: str) -> Float[Array, "..."]:
-    array = as_float_array(values, name)
-    return array.reshape(1) if array.ndim == 0 else array
+def _read(values: Values, name: str) -> LabelledArray:
+    """Coefficients, with the names of their rows and of their columns."""
+    if values is None:
+        return LabelledArray(None, (None,))
+    array, (*rows, columns) = read_parameter(values, name)
+    return LabelledArray(array.reshape(1) if array.ndim == 0 else array, (*rows, None)[:1], columns)
 
 
 def _require_some(inputs: Array | None, state_inputs: Array | None) -> None:

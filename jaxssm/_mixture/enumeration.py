@@ -99,7 +99,9 @@ class Enumeration(AbstractMethod):
             weights = jnp.sqrt(jnp.arange(2, rows.size + 2, dtype=rows.dtype)).reshape(rows.shape)
             none = jnp.zeros_like(empty)
             groups = jnp.array([[twinned, none], [none, empty], [none, ~empty]])
-            touch = jax.vmap(lambda group: pull(group[..., None] * weights)[0] != 0)(groups)
+            touch = jax.vmap(lambda group: pull(jnp.where(group[..., None], weights, 0))[0] != 0)(
+                groups
+            )
             return touch[0] | (touch[1] & ~touch[2])
 
         flags = lax.cond((empty | twinned).any(), parameters, lambda: jnp.zeros(layout.size, bool))

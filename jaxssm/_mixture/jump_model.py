@@ -6,18 +6,22 @@ for all paths and regimes, and one for each regime gives the E-step.
 """
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar, Shaped
 
-from .._core.arrays import Values, as_float_array, is_traced, readable
+from .._core.alignment import match
+from .._core.arrays import Values, as_float_array, is_traced, readable, take
+from .._core.columns import index_of
 from .._core.data import AbstractData
+from .._core.dates import numbers_its_rows
 from .._core.fields import Declaration, real, simplex
 from .._core.interfaces import AbstractExpectation, Evaluation
+from .._core.labels import Labels, attach, labels_of
 from .._core.linalg import diagonal
 from .._core.parameters import AxisNames, Layout
 from .._core.results import Simulation
@@ -38,7 +42,7 @@ class JumpMixture(AbstractMixture):
             is the same for all states.
         rates: an intensity matrix for each regime, shape (M, p, p), or (p, p) for a plain Markov
             jump process. The diagonal may be given as zeros. A rate of zero forbids that jump
-            for good, and a row of zeros makes a state absorbing.
+            for good, and a row of zeros makes a state absorbing. A pandas table names the states.
         allowed: which jumps may happen, in place of the positive `rates`. Under a trace, where
             the rates cannot be read, all may unless this says otherwise.
 
@@ -55,7 +59,8 @@ class JumpMixture(AbstractMixture):
     prefers_em: ClassVar[bool] = True
 
     def __init__(self, weights: Values, rates: Values, *, allowed: Values = None) -> None:
-        weights, given = as_float_array(weights, "weights"), as_float_array(rates, "rates")
+        weights, given, names = _by_state(weights, rates)
+        attach(self, Labels(states=names))
         rates = readable(given)[0][None] if given.ndim == 2 else readable(given)[0]
         if rates.ndim != 3 or rates.shape[1] != rates.shape[2] or rates.size == 0:
             raise ValueError(f"`rates` must have shape (M, p, p), but has shape {given.shape}.")
@@ -120,7 +125,7 @@ class JumpMixture(AbstractMixture):
                 )
             allowed = allowed[np.asarray(order)]
         rates = with_diagonal(self.rates)[order]
-        return type(self)(self.weights[..., order], rates, allowed=allowed)
+        return attach(type(self)(self.weights[..., order], rates, allowed=allowed), labels_of(self))
 
     def transition_probabilities(
         self, horizon: Values, *, by_regime: bool = False
@@ -194,14 +199,14 @@ class JumpMixture(AbstractMixture):
         ceiling = np.log(jnp.finfo(rest.dtype).max) / 4
         return jnp.log1p(jnp.sum(product * jnp.exp(jnp.minimum(relative, float(ceiling))), axis=0))
 
-    def natural_parameters(self) -> tuple[Float[Array, "M p+1 p"], Array]:
+    def natural_parameters(self) -> tuple[Float[Array, "M rows p"], Array]:
         """What multiplies each of `JumpPaths.statistics` in (24), and where that would be log 0."""
         table = self._table()
         linear = np.eye(*table.shape[1:], k=-1, dtype=bool)[None]
         zero = (table == 0) & ~linear
         return jnp.where(linear, table, jnp.log(jnp.where(zero | linear, 1, table))), zero
 
-    def _table(self) -> Float[Array, "M p+1 p"]:
+    def _table(self) -> Float[Array, "M rows p"]:
         rates = with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
         return jnp.concatenate([self.weights_by_start().T[:, None], rates], axis=1)
 
@@ -254,14 +259,34 @@ class JumpMixture(AbstractMixture):
         return simulate_paths(self, key, design)
 
 
-def _statistics(data: AbstractData) -> Float[Array, "p+1 p n"]:
+def _by_state(weights: Values, rates: Values) -> tuple[Any, Any, tuple[Any, ...] | None]:
+    """The weights and the rates in one order of states, and those if a table of rates has them."""
+    tables = [x for x in (rates, weights) if index_of(x) is not None and x.ndim == 2]
+    named = [x for x in tables if not numbers_its_rows(x.index)]
+    states = tuple(named[0].index.tolist()) if named else None
+
+    def in_order(values: Values, name: str, axes: int) -> Array:
+        array = as_float_array(values, name)
+        for axis in range(axes if any(values is x for x in named) else 0):
+            problem = f"The labels of `{name}` are not the states {list(states or ())}"
+            if not numbers_its_rows(labels := values.axes[axis]):
+                array = take(
+                    array, match(labels.tolist(), states, problem, "Name them alike."), axis
+                )
+        return array
+
+    return in_order(weights, "weights", 1), in_order(rates, "rates", 2), states
+
+
+def _statistics(data: AbstractData) -> Float[Array, "rows p n"]:
     if not isinstance(data, JumpPaths):
         raise TypeError(f"JumpMixture needs JumpPaths, not a {type(data).__name__}.")
     return data.statistics
 
 
-def _contract(tables: Float[Array, "*M p+1 p"], data: AbstractData) -> Float[Array, "*M n"]:
-    return jnp.einsum("...ij,ijn->...n", tables, _statistics(data), precision="highest")
+def _contract(tables: Shaped[Array, "*M rows p"], data: AbstractData) -> Float[Array, "*M n"]:
+    rows = _statistics(data)
+    return jnp.einsum("...ij,ijn->...n", tables.astype(rows.dtype), rows, precision="highest")
 
 
 @jax.jit
@@ -274,7 +299,7 @@ def _exponentials(rates: Float[Array, "M p p"], horizon: Array) -> Float[Array, 
 class _Totals(AbstractExpectation):
     """The expected starts, jumps and occupation times in each regime."""
 
-    totals: Float[Array, "M p+1 p"]
+    totals: Float[Array, "M rows p"]
 
     def q(self, model: JumpMixture) -> Scalar:
         natural, zero = model.natural_parameters()

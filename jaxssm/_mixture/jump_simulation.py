@@ -72,7 +72,7 @@ def _begin(
     status = status_if(
         ~(cumulative.max() * horizon.max() <= _MOST_JUMPS), StatusCode.TOO_MANY_JUMPS
     )
-    moving = status.ok & (model.rates * np.array(model.allowed) >= 0).all() & (horizon > 0)
+    moving = status.ok & ((model.rates >= 0) | ~np.array(model.allowed)).all() & (horizon > 0)
     walkers = _Walkers(jnp.int32(0), start, jnp.zeros_like(horizon), moving)
     return _Plan(key, regime, start, horizon, cumulative, status), walkers
 

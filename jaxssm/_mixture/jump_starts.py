@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, Scalar
 
 from .._core.arrays import Values, is_traced
 from .._core.calling import check_count, check_key, checked_data
+from .._core.labels import attach
 from .._core.parameters import layout_of
 from .._core.platform import sweep
 from .enumeration import Enumeration
@@ -42,13 +43,14 @@ def best_start(
     weights = np.full((states, regimes) if by_start else regimes, 1 / regimes, totals.dtype)
     model = JumpMixture(weights, (pooled * allowed).astype(totals.dtype))
     checked_data(model, paths)
+    attach(model, paths.labels.columns())
     if regimes == 1:
         return model
     check_key(key)
     best, log_likelihood = _best(model, paths, jax.random.split(key, starts))
     if not np.isfinite(log_likelihood):
         raise ValueError("Some path makes jumps that `allowed` forbids in every regime.")
-    return best.ordered()
+    return attach(best.ordered(), paths.labels.columns())
 
 
 @eqx.filter_jit

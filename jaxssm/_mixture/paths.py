@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._core.arrays import Values, as_float_array, describe, is_traced, readable
+from .._core.arrays import Values, as_float_array, describe, is_traced, namespace, readable
+from .._core.calendars import DAY, WORKING_DAY, Clock, as_unit, in_units
 from .._core.calling import check_count
 from .._core.data import AbstractData
-from .._core.frames import as_keys
+from .._core.dates import Stamps
+from .._core.frames import aligned_columns, as_keys, as_times, filled_rows
 from .._core.labels import Labels, attach
 from .._core.linalg import diagonal
 from .._core.validity import Fault
@@ -55,37 +57,55 @@ class JumpPaths(AbstractData):
             raise ValueError(f"`start` holds an unknown state: they run from 0 to {p - 1}.")
         if xp is np and (counts * eye != 0).any():
             raise ValueError("`counts` must be zero on its diagonal: a jump changes the state.")
-        first = start[:, None, None] == np.arange(p)[None, None]
-        rows = xp.concatenate([first, xp.where(eye, occupation[:, None], counts)], axis=1)
+        first = start[:, None, None] == np.arange(p, dtype=start.dtype)[None, None]
+        rest = xp.where(eye, occupation[:, None], counts)
+        rows = xp.concatenate([first.astype(rest.dtype), rest], axis=1)
         self.statistics = as_float_array(rows.transpose(1, 2, 0), "counts")
 
     @classmethod
     def from_events(
-        cls, unit: Values, time: Values, state: Values, *, states: Sequence[Any] | None = None
+        cls,
+        unit: Values,
+        time: Values,
+        state: Values,
+        *,
+        states: Sequence[Any] | None = None,
+        time_unit: Any = None,
     ) -> Self:
         """Paths from a table with a row for each state entered, in any order.
 
         A unit's first row is its start. A row that repeats the state marks censoring: the path
         was still there at that time. Rows of one unit that are tied in time keep their order.
+        pandas columns are matched by their index, and rows that are wholly empty are passed over.
 
         Args:
             unit: the label of the path.
-            time: when the state was entered: numbers from zero, or dates, which count in days.
+            time: when the state was entered: numbers from zero, durations, dates or ISO text.
             state: the label of the state.
             states: all labels, in the order of the model's states. By default, those that occur,
                 sorted.
+            time_unit: the unit of the rates, if `time` holds dates or durations: words such as
+                `"year"`, or a duration. By default it is a day.
 
         >>> paths = ssm.JumpPaths.from_events([7, 7, 7], [0, 2, 5], ["well", "ill", "ill"])
         >>> paths.labels.states, paths.occupation.tolist()
         (('ill', 'well'), [[3.0, 2.0]])
         """
-        unit, state = as_keys(unit, "`unit`"), as_keys(state, "`state`")
-        time = _event_times(time)
-        if not (unit.shape == time.shape == state.shape and unit.ndim == 1 and len(unit) > 0):
+        shapes = [
+            np.shape(x) if hasattr(x, "shape") or not np.iterable(x) else (len(x),)
+            for x in (unit, time, state)
+        ]
+        if len(set(shapes)) > 1 or len(shapes[0]) != 1 or shapes[0] == (0,):
             raise ValueError(
                 "`unit`, `time` and `state` must be columns of one length, not empty, but have "
-                f"shapes {unit.shape}, {time.shape} and {state.shape}."
+                f"shapes {shapes[0]}, {shapes[1]} and {shapes[2]}."
             )
+        columns, _ = aligned_columns({"unit": unit, "time": time, "state": state})
+        rows = filled_rows(list(columns.values()))
+        if len(rows) == 0:
+            raise ValueError("`unit`, `time` and `state` are missing in every row.")
+        unit, state = (as_keys(columns[name], f"`{name}`", rows) for name in ("unit", "state"))
+        time, clock = _event_times(as_times(columns["time"], "`time`", rows), time_unit)
         units, owner = np.unique(unit, return_inverse=True)
         states, code = _state_codes(state, states)
         order = np.lexsort((time, owner))
@@ -98,7 +118,7 @@ class JumpPaths(AbstractData):
         np.add.at(counts, (owner[1:], code[:-1], code[1:]), jumps)
         np.add.at(occupation, (owner[1:], code[:-1]), np.diff(time) * goes_on)
         paths = cls(code[np.r_[True, ~goes_on]], counts, occupation)
-        return attach(paths, Labels(units=units, states=states))
+        return attach(paths, Labels(units=units, states=states, clock=clock))
 
     @property
     def start(self) -> Int[Array, " n"]:
@@ -121,7 +141,7 @@ class JumpPaths(AbstractData):
         """Which paths are real, and not the padding of a batch."""
         return jnp.any(self.statistics[..., 0, :, :] > 0, axis=-2)
 
-    def observation_count(self) -> Int[Array, ""]:
+    def observation_count(self) -> Int[ArrayLike, ""]:
         """The number of paths that last some time or make a jump."""
         rows, xp = readable(self.statistics)
         return xp.sum(xp.any(rows[1:] != 0, axis=(0, 1)))
@@ -139,6 +159,22 @@ class JumpPaths(AbstractData):
             return f"`{name}` must be finite and nonnegative, but holds {value} in path {path}."
 
         yield Fault(broken, message)
+
+    def width(self, role: str) -> int | None:
+        return self.statistics.shape[-2] if role == "states" else None
+
+    def reordered(self, role: str, positions: Int[np.ndarray, " p"] | None) -> Self:
+        """A state at position -1 is one that no path visits."""
+
+        def move(rows: Any) -> Array:
+            if positions is None:
+                return rows
+            xp = namespace(rows)
+            blank = xp.pad(rows, [(0, 0)] * (rows.ndim - 3) + [(0, 1), (0, 1), (0, 0)])
+            moved = blank[..., np.r_[0, np.where(positions < 0, -1, positions + 1)], :, :]
+            return as_float_array(moved[..., positions, :], "counts")
+
+        return attach(jax.tree.map(move, self), self.labels)
 
     def as_batch(self) -> AbstractData:
         if self.statistics.ndim != 4:
@@ -164,14 +200,16 @@ class JumpPaths(AbstractData):
         return f"JumpPaths({' × '.join(map(str, [*batch, paths]))} paths, {states} states)"
 
 
-def _event_times(time: Values) -> Float[np.ndarray, " rows"]:
-    stamps = as_keys(time, "`time`")
-    if stamps.dtype.kind in "Mm" and stamps.size > 0:
-        stamps = (stamps - stamps.min() if stamps.dtype.kind == "M" else stamps) / np.timedelta64(
-            1, "D"
-        )
-    if stamps.dtype.kind not in "iuf":
-        raise TypeError(f"`time` must hold numbers or dates, but holds {stamps.dtype.name}.")
+def _event_times(given: Stamps, time_unit: Any) -> tuple[Float[np.ndarray, " rows"], Clock | None]:
+    """The times as numbers, and the clock that records their unit if they were dates."""
+    stamps, clock = given.values, None
+    if given.dated:
+        unit = DAY if time_unit is None else as_unit(time_unit)
+        if unit.base == WORKING_DAY.base:
+            raise ValueError("`time_unit` cannot be a working day: a path goes on at weekends.")
+        stamps, clock = in_units(given, unit), Clock(stamps.max(), given.offset, 0, None, unit)
+    elif time_unit is not None:
+        raise ValueError("`time_unit` is for dates. Times that are numbers have their own unit.")
     bad = ~np.isfinite(stamps) | (stamps < 0)
     if bad.any():
         row = np.argmax(bad)
@@ -179,7 +217,7 @@ def _event_times(time: Values) -> Float[np.ndarray, " rows"]:
             f"`time` must be finite and not negative, but is {stamps.flat[row]} in row {row}. "
             "Measure it from the start of the study."
         )
-    return stamps.astype(float)
+    return stamps.astype(float), clock
 
 
 def _state_codes(

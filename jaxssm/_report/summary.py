@@ -59,7 +59,9 @@ def _fact_rows(fit: "Fit") -> list[list[str]]:
     if fit.labels.y is not None:
         left["Model"] += " of " + textwrap.shorten(", ".join(fit.labels.y), 40, placeholder=" ...")
     pairs = zip(left.items(), right.items(), strict=True)
-    return [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in pairs]
+    rows = [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in pairs]
+    unit = None if fit.labels.clock is None else fit.labels.clock.unit
+    return rows if unit is None else [*rows, ["Time unit:", str(unit), "", ""]]
 
 
 def _parameter_rows(fit: "Fit", level: float) -> list[list[str]]:

@@ -44,7 +44,8 @@ def test_dates_go_on_into_a_forecast(index):
 )
 def test_dates_go_on_when_one_is_absent(dates):
     y = pd.Series(np.arange(5.0), dates[:6].delete(2))
-    assert ssm.forecast(MODEL, y, 2).to_frame().index.tolist() == dates[6:].tolist()
+    with pytest.warns(ssm.AccuracyWarning, match="lacks 1 row"):
+        assert ssm.forecast(MODEL, y, 2).to_frame().index.tolist() == dates[6:].tolist()
     if dates.tz is None:
         table = ssm.Series.from_frame({"t": y.index, "y": y.to_numpy()}, time="t", y="y")
         assert ssm.smooth(MODEL, table).to_frame().index.tolist() == dates[:6].tolist()
@@ -116,10 +117,12 @@ TIMED = {
         VALUES, pd.to_datetime(["2020-01-01", "2020-01-04", "2020-03-09"])
     ),
     "irregular years": pd.Series(VALUES, [1990, 1991, 1999]),
+    "dates as text": pd.Series(VALUES, ["2020-01-06", "2020-01-13", "2020-01-20"]),
     "text": pd.Series(VALUES, list("abc")),
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*taken as consecutive steps")
 @pytest.mark.parametrize("case", TIMED)
 def test_data_and_results_are_drawn_on_one_axis_of_time(case):
     def positions(plot, result, data):

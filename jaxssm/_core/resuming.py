@@ -1,0 +1,134 @@
+"""Continuing a filter: matching later data with the state at which the earlier data ended."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from .alignment import in_columns_of, locate, match
+from .arrays import is_traced, namespace, take
+from .continuation import going_on
+from .data import AbstractTimeSeries, Times
+from .dates import numbers_its_rows
+from .interfaces import AbstractModel
+from .labels import Labels, relabel
+from .padding import joined_times, later_times, with_gaps, with_units
+from .results import States
+from .status import Status
+from .timeline import Origin
+from .validity import raise_first
+
+
+class Resumption(NamedTuple):
+    """Later data and an earlier filter, with the same units and columns in the same order.
+
+    Attributes:
+        rows: the steps of `data` that the user gave, or `None` if that is all of them.
+        index: the label of each of those.
+    """
+
+    data: AbstractTimeSeries
+    origin: Origin
+    status: Status
+    rows: Int[np.ndarray, " T"] | None
+    index: Any
+
+
+def resume(
+    start: States, data: AbstractTimeSeries, from_scratch: Callable[[AbstractTimeSeries], States]
+) -> Resumption:
+    """Match `data` with `start`, by names, units and dates where both have them.
+
+    The result is what one filter of all the data would give. So units that have left stay, after
+    the others and without observations, and `from_scratch` filters the past of those that join.
+    """
+    data = in_columns_of(data, start.labels, "`start`")
+    index, (data, rows) = data.labels.index, going_on(start.labels, data, "`data`", "`start`")
+    origin, status = start._origin, start.status
+    known, units = start.labels.units, data.labels.units
+    sources = None if known is None or units is None else locate(known, units)
+    if sources is not None and (
+        sources.min() >= 0 or numbers_its_rows(known) == numbers_its_rows(units)
+    ):
+        left = np.setdiff1d(np.arange(len(known)), sources)
+        own_times = data.times is not None and (data.times.ndim > 1 or start.labels.index is None)
+        if (
+            own_times
+            or data.state_inputs is not None
+            or is_traced(origin)
+            or len(set(units.tolist())) < len(units)
+        ):
+            advice = "With their own times, `state_inputs` or a trace, units cannot leave or join."
+            match(units, known, "The units of `data` are not those of `start`", advice)
+        if np.any(sources < 0):
+            blank = _blank_past(data, origin, start.labels)
+            origin = _side_by_side(origin, from_scratch(blank)._origin)
+        order = np.r_[np.where(sources < 0, len(known), sources), left]
+        origin = _of_units(origin, order)
+        place = jnp.asarray(np.argsort(order, kind="stable")[: len(known)], jnp.int32)[status.unit]
+        status = dataclasses.replace(status, unit=jnp.where(status.unit < 0, -1, place))
+        if len(left) > 0:
+            names = np.concatenate([np.asarray(units), np.asarray(known)[left]])
+            data = with_units(data, np.r_[np.arange(len(units)), np.full(len(left), -1)], names)
+    elif units is None and known is not None and len(known) == len(data.y):
+        data = relabel(data.replace(), units=known)
+    return Resumption(data, origin, status, rows, index)
+
+
+def _of_units(origin: Origin, order: Int[np.ndarray, " n"]) -> Origin:
+    parts = {"time": origin.time, "state": origin.state, "remainder": origin.remainder}
+    return dataclasses.replace(origin, **jax.tree.map(lambda x: take(x, order, 0), parts))
+
+
+def _side_by_side(origin: Origin, new: Origin) -> Origin:
+    """The earlier units, and after them one more that stopped at the same time."""
+    wider = _of_units(origin, np.r_[np.arange(len(origin.time)), 0])
+    state = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), origin.state, new.state)
+    return dataclasses.replace(wider, state=state)
+
+
+def _blank_past(data: AbstractTimeSeries, origin: Origin, earlier: Labels) -> AbstractTimeSeries:
+    """One unit that was not observed in any of the earlier steps."""
+    steps, times = int(origin.index) + 1, None
+    if data.times is not None:
+        clock = earlier.clock
+        if clock is None or clock.time is None or (steps > 1 and clock.step is None):
+            raise ValueError("Units can join a filter only if its `times` are evenly spaced.")
+        spacing = clock.step.length if clock.step and clock.kind == "f" else 1
+        times = clock.time - spacing * np.arange(steps, dtype=float)[::-1]
+    blank = with_units(data, np.array([-1]), None)
+    arrays = {name: getattr(blank, name) for name in ("y", "inputs")}
+    repeated = jax.tree.map(lambda x: take(x, np.zeros(steps, int), 1), arrays)
+    return blank.replace(Labels(), times=times, **repeated)
+
+
+def after_origin(
+    model: AbstractModel, data: AbstractTimeSeries, origin: Origin, earlier: Labels
+) -> AbstractTimeSeries:
+    """`data` with a gap in front, at the time when an earlier filter stopped."""
+    units = data.y.shape[:-2]
+    if origin.time.shape != units:
+        raise ValueError(f"`start` has units of shape {origin.time.shape}, but `data` {units}.")
+    own, times = data.split_times(), None
+    if own is not None:
+        last = Times.of(origin.time)
+        last = last if origin.remainder is None else Times(origin.time, origin.remainder)
+        last = Times(*(namespace(x).asarray(x)[..., None] for x in last))
+        times = joined_times(last, own)
+        if not is_traced(times) and np.any(np.asarray(times.gaps())[..., 0] <= 0):
+            raise ValueError(f"`times` must go on from where `start` stopped, at {origin.time}.")
+        clock = earlier.clock
+        if clock is not None and clock.step is not None and not is_traced(times):
+            # One new row would always look even, so the model is shown the earlier spacing too.
+            back = np.full(units, -clock.step.seconds / (clock.unit.seconds if clock.unit else 1))
+            longer = joined_times(later_times(last, back, 1), times)
+            rows = np.arange(data.steps) + 2
+            raise_first(model.data_faults(with_gaps(data, rows, data.steps + 2, longer)))
+    data = with_gaps(data, np.arange(data.steps) + 1, data.steps + 1, times)
+    raise_first(data.faults())
+    raise_first(model.data_faults(data))
+    return data
