@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv$(if $(filter-out python3,$(PYTHON)),-$(shell $(PYTHON) -c "import platform; print(platform.python_version())"))
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench notebooks docs
+.PHONY: demo test test-full lint bench notebooks docs
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxssm
 
+PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(PYTEST)
+
+test-full: $(VENV)/.has-test
+	$(PYTEST) --full --timeout=900
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
@@ -27,7 +32,7 @@ notebooks: $(VENV)/.has-dev
 	$(BIN)/python -m pytest --numprocesses=2 --noconftest tests/notebooks.py
 
 docs: $(VENV)/.has-dev
-	$(BIN)/python -m pytest --numprocesses=2 tests/manual.py
+	$(BIN)/python -m pytest --numprocesses=2 --full tests/manual.py
 	$(BIN)/mkdocs build --strict --quiet
 
 $(BIN)/python:

@@ -6,37 +6,60 @@ import jax
 import jaxlib.version
 import pytest
 
-import jaxssm
+from tests import shapes
 
 # It imports the `dev` extra, which `make test` does not install.
 collect_ignore = ["tests/notebooks.py"]
 
-# The same examples on every run, and no deadline, since the first example compiles.
-hypothesis.settings.register_profile(
-    "quick", derandomize=True, database=None, deadline=None, max_examples=25
-)
-hypothesis.settings.load_profile("quick")
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
-
-# Nearly all the time of the tests is compilation, which these settings halve. The notebooks, the
-# manual's examples and the benchmarks run with the usual ones.
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_traceback_in_locations_limit", 0)
-# Tracing makes millions of objects that live long, and each collection would walk them all.
-gc.set_threshold(200_000, 50, 1000)
-if jaxlib.version.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+def pytest_addoption(parser):
+    parser.addoption(
+        "--full", action="store_true", help="run the slow tests too, and compile as users do"
     )
+
+
+def pytest_configure(config):
+    full = config.getoption("full")
+    # The same examples on every run, and no deadline, since the first example compiles.
+    hypothesis.settings.register_profile(
+        "jaxssm", derandomize=True, database=None, deadline=None, max_examples=100 if full else 25
+    )
+    hypothesis.settings.load_profile("jaxssm")
+    jax.config.update("jax_enable_x64", True)
+    # Tracing makes millions of objects that live long, and each collection would walk them all.
+    gc.set_threshold(200_000, 50, 1000)
+    if not full:
+        _check_strictly_and_compile_quickly()
+    # Before any JAX operation, since importing it sets a flag of XLA's.
+    import jaxssm  # noqa: F401
+
+
+def _check_strictly_and_compile_quickly():
+    shapes.install()
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    # Nearly all the time of the tests is compilation, which these settings halve.
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    if jaxlib.version.__version__.startswith("0.10."):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("full") and not config.getoption("markexpr"):
+        config.hook.pytest_deselected(items=[item for item in items if "slow" in item.keywords])
+        items[:] = [item for item in items if "slow" not in item.keywords]
 
 
 @pytest.fixture(autouse=True)
 def _optimise_long_computations(request):
-    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
+    optimises = request.config.getoption("full") or "optimised" in request.keywords
+    jax.config.update("jax_disable_most_optimizations", not optimises)
 
 
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
+    import jaxssm
+
     doctest_namespace.update(jax=jax, ssm=jaxssm)

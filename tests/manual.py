@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -11,7 +10,6 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PREAMBLE = "import jax, jax.numpy as jnp, numpy as np, jaxssm as ssm\nkey = jax.random.key(0)"
 
 
-@pytest.mark.optimised
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
 )
@@ -22,8 +20,7 @@ def test_examples_run_and_print_what_the_page_shows(page, tmp_path, monkeypatch,
     exec(PREAMBLE, names)
     for language, text in blocks:
         if language == "python":
-            with jax.numpy_rank_promotion("allow"):
-                exec(compile(text, page.name, "exec"), names)
+            exec(compile(text, page.name, "exec"), names)
             printed = capsys.readouterr().out
         elif language == "text":
             # The number of steps can differ by rounding.

@@ -195,7 +195,9 @@ def test_the_order_of_rows_is_free_where_it_means_nothing():
 
 
 @pytest.mark.parametrize(
-    "index", [MONTHS, MONTHS.to_period(), pd.Index(range(1990, 1999))], ids=lambda index: type(index).__name__
+    "index",
+    [MONTHS, MONTHS.to_period(), pd.Index(range(1990, 1999))],
+    ids=lambda index: type(index).__name__,
 )
 def test_absent_rows_get_a_warning_that_says_how_to_mark_them(index):
     y = pd.Series([1.0, 2.0, 3.0, 4.0], index[[0, 1, 3, 4]])
