@@ -27,7 +27,7 @@ def _std(values: Column) -> float:
     return float(np.std(values, ddof=1)) if len(values) > 1 else np.nan
 
 
-def _standardised(errors: Column, stderr: Column) -> Column:
+def _standardised(errors: Column, stderr: Column) -> Float[np.ndarray, " kept"]:
     """The errors in standard errors, for the replicates that have one."""
     kept = np.isfinite(stderr) & (stderr > 0) & np.isfinite(errors)
     return errors[kept] / stderr[kept]

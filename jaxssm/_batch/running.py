@@ -16,9 +16,10 @@ from tqdm import tqdm
 from .._core.platform import check_memory
 from .._report.encoding import fingerprint
 from .._report.storage import read, write
-from .chunks import Job, assemble, result_shape, run_chunks
+from .chunks import Chunks, Job, Part, assemble, result_shape
 
 _SECONDS_BEFORE_BAR, _SECONDS_BETWEEN_SAVES = 3.0, 5.0
+_ADVICE = "Give another path, or delete it to start again."
 
 
 class Options(NamedTuple):
@@ -43,41 +44,38 @@ def run_job(job: Job, options: Options) -> PyTree:
     checkpoint = (
         None if options.checkpoint is None else _Checkpoint(Path(options.checkpoint), job, options)
     )
-    parts = [] if checkpoint is None else checkpoint.resume()
-    done = sum(len(part[0]) for part in parts)
-
-    def joined() -> list[np.ndarray]:
-        parts[:] = [[np.concatenate(column) for column in zip(*parts, strict=True)]]
-        return parts[0]
+    resumed = None if checkpoint is None else checkpoint.resume()
+    chunks = Chunks(job, options.mesh, options.chunk_size, resumed)
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     hidden = jax.process_index() > 0 or not (
         watched if options.progress is None else options.progress
     )
     delay = 0 if options.progress else _SECONDS_BEFORE_BAR
-    saved, due = done, time.monotonic()
+    due = time.monotonic()
     try:
         with tqdm(
             total=job.size,
-            initial=min(done, job.size),
+            initial=min(chunks.finished().size, job.size),
             unit="fit",
             disable=hidden,
             delay=delay,
             leave=False,
         ) as bar:
-            for part in run_chunks(job, done, options.mesh, options.chunk_size):
-                parts.append(part)
-                done += len(part[0])
-                bar.update(len(part[0]))
+            for count in chunks.run():
+                bar.update(count)
                 if checkpoint is not None and (began := time.monotonic()) >= due:
-                    checkpoint.save(joined())
+                    checkpoint.save(chunks.finished())
                     # However large the file grows, saving takes at most a tenth of the time.
-                    pause = max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
-                    saved, due = done, began + pause
+                    due = began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
     finally:
-        if checkpoint is not None and done > saved:
-            checkpoint.save(joined())
-    return assemble(shape, [column[: job.size] for column in joined()])
+        chunks.stop(wait=False)
+        if checkpoint is not None:
+            # Saving before the wait too keeps the results if a second Ctrl-C cuts it short.
+            checkpoint.save(chunks.finished())
+            chunks.stop(wait=True)
+            checkpoint.save(chunks.finished())
+    return assemble(shape, [column[: job.size] for column in chunks.finished().leaves])
 
 
 class _Checkpoint:
@@ -86,39 +84,58 @@ class _Checkpoint:
     def __init__(self, path: Path, job: Job, options: Options) -> None:
         self.path, self.job, self.options = path, job, options
         self.settings = fingerprint((job.shared, job.items))
+        self.size = 0
 
-    def save(self, results: list[np.ndarray]) -> None:
-        if jax.process_index() == 0:
-            write(self.path, "checkpoint", {"settings": self.settings, "results": results})
+    def save(self, results: Part) -> None:
+        """Write the results, if they are more than the file holds."""
+        if jax.process_index() == 0 and results.size > self.size:
+            write(self.path, "checkpoint", {"settings": self.settings, "results": results.leaves})
+            self.size = results.size
 
-    def resume(self) -> list[list[np.ndarray]]:
+    def resume(self) -> Part | None:
         """What was saved, if these settings and code with the same results made it."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the checkpoint {self.path} does not exist.")
-        kind, content = read(self.path) if self.path.exists() else ("checkpoint", None)
-        advice = "Give another path, or delete it to start again."
-        if kind != "checkpoint" or (content is not None and content["settings"] != self.settings):
-            raise ValueError(f"{self.path} is not a checkpoint of these settings. {advice}")
+        saved = self._read() if self.path.exists() else []
+        self.size = len(saved[0]) if saved else 0
         if jax.process_count() > 1:
-            done = np.array(0 if content is None else len(content["results"][0]))
+            done = np.array(self.size)
             multihost_utils.assert_equal(done, "Every process must see the same checkpoint.")
-        if content is None:
-            return []
-        saved = content["results"]
-        again = next(
-            run_chunks(self.job._replace(size=1), 0, self.options.mesh, self.options.chunk_size)
-        )
-        pairs = [(a[:1], b) for a, b in zip(saved, again, strict=False) if b.dtype.kind == "f"]
-        if len(saved) != len(again) or not all(_alike(*pair) for pair in pairs):
+        if self.size == 0:
+            return None
+        again = self._first_member()
+        if len(saved) != len(again) or not all(map(_alike, (x[:1] for x in saved), again)):
             raise ValueError(
-                f"{self.path} was made by a model or an estimator that gave other results. {advice}"
+                f"{self.path} was made by a model or estimator that gave other results. {_ADVICE}"
             )
-        return [saved]
+        return Part(
+            self.size, [a.astype(b.dtype, copy=False) for a, b in zip(saved, again, strict=True)]
+        )
+
+    def _read(self) -> list[np.ndarray]:
+        match read(self.path):
+            case "checkpoint", {"settings": str(self.settings), "results": list(results)}:
+                columns = all(isinstance(x, np.ndarray) and x.ndim > 0 for x in results)
+                if not columns or len({len(x) for x in results}) > 1:
+                    raise ValueError(f"The checkpoint {self.path} is damaged. {_ADVICE}")
+                return results
+        raise ValueError(f"{self.path} is not a checkpoint of these settings. {_ADVICE}")
+
+    def _first_member(self) -> list[np.ndarray]:
+        chunks = Chunks(self.job._replace(size=1), self.options.mesh, self.options.chunk_size, None)
+        try:
+            next(chunks.run())
+        finally:
+            chunks.stop(wait=False)
+        return chunks.finished().leaves
 
 
 def _alike(old: np.ndarray, new: np.ndarray) -> bool:
     """Equal, up to what another machine's rounding does to an optimum."""
-    if old.shape != new.shape or old.dtype != new.dtype:
+    if old.shape != new.shape or old.dtype.kind != new.dtype.kind:
         return False
+    # Rounding can also change a count of iterations, so only floats are compared.
+    if new.dtype.kind != "f" or old.dtype != new.dtype:
+        return new.dtype.kind != "f"
     tolerance, size = np.finfo(old.dtype).eps ** 0.25, np.abs(old[np.isfinite(old)]).max(initial=0)
     return bool(np.allclose(old, new, rtol=0, atol=tolerance * size, equal_nan=True))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxssm as ssm
+from jaxssm._batch.chunks import Chunks
 
 if __name__ == "__main__":
     folder, port, devices, processes, rank = sys.argv[1], *map(int, sys.argv[2:])
@@ -43,3 +44,16 @@ def free_port():
 if __name__ == "__main__":
     mesh = jax.make_mesh((2, 2), ("rows", "columns"))
     ssm.save(f"{folder}/{rank}.npz", small_study(mesh=mesh, checkpoint=f"{folder}/checkpoint.npz"))
+    if processes == 1:
+        with jax.set_mesh(mesh):
+            assert small_study(mesh=mesh).failures == 0
+        executed_on, execute = set(), Chunks._execute
+
+        def watched(self, compiled, given, *rest):
+            executed_on.update(jax.tree.leaves(compiled(*given))[0].devices())
+            return execute(self, compiled, given, *rest)
+
+        Chunks._execute = watched
+        with jax.default_device(jax.devices()[2]):
+            assert small_study().estimates["noise_var"].devices() == {jax.devices()[2]}
+        assert executed_on == {jax.devices()[2]}

@@ -12,7 +12,8 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxssm as ssm
-from jaxssm._batch import running
+from jaxssm._batch import chunks
+from jaxssm._report import storage
 from tests.batch.on_devices import KEY, MODEL, free_port, mean_square, small_study
 
 LEVEL = ssm.LocalLevel(0.5, 1.0)
@@ -89,22 +90,26 @@ def test_another_model_is_compared_by_name_and_the_bootstraps_have_their_spread(
 
 
 def test_a_checkpoint_resumes_and_refuses_other_settings(tmp_path, monkeypatch):
-    path, original, starts = tmp_path / "study.npz", running.run_chunks, []
+    path, original, starts = tmp_path / "study.npz", chunks.Chunks.run, []
 
-    def interrupted(job, start, *options):
-        starts.append(start)
-        for count, part in enumerate(original(job, start, *options)):
-            if count == 2:
+    def interrupted(self):
+        starts.append(self.finished().size)
+        for count, size in enumerate(original(self)):
+            if count == 2 and not stopped:
                 raise KeyboardInterrupt
-            yield part
+            yield size
 
-    monkeypatch.setattr(running, "run_chunks", interrupted)
+    monkeypatch.setattr(chunks.Chunks, "run", interrupted)
+    stopped = 0
     with pytest.raises(KeyboardInterrupt):
-        small_study(checkpoint=path, chunk_size=7)
+        small_study(1000, checkpoint=path, chunk_size=7)
+    stopped = len(storage.read(path)[1]["results"][0])
+    assert 3 <= stopped < 1000
     assert_array_equal(
-        small_study(checkpoint=path, chunk_size=7).draws(), small_study(chunk_size=14).draws()
+        small_study(1000, checkpoint=path, chunk_size=7).draws(),
+        small_study(1000, chunk_size=14).draws(),
     )
-    assert 14 in starts
+    assert stopped in starts
 
     with pytest.raises(ValueError, match="not a checkpoint of these settings"):
         ssm.study(
