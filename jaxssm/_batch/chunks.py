@@ -140,7 +140,8 @@ class Chunks:
 
     def run(self) -> Iterator[int]:
         """Run the members that have no result yet, and yield the size of each finished chunk."""
-        first, execute = self.finished().size, None
+        start = self.finished().size
+        first, execute = start, None
         debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
         shared = _placed(self.job.shared, self.mesh, PartitionSpec())
         waiting: collections.deque[Future[int]] = collections.deque()
@@ -157,7 +158,10 @@ class Chunks:
                 # A CPU computation runs on the thread that calls it, and frees the interpreter.
                 waiting.append(self.pool.submit(self._execute, execute, given, first, real))
             first += int(real.sum())
-            while waiting and (len(waiting) > 4 * self.workers or waiting[0].done()):
+            # A queue keeps the workers busy behind a slow member. It starts short, since the
+            # first chunks are sized before any member has been timed.
+            queue = self.workers * (1 if first - start <= 8 * self.workers else 4)
+            while waiting and (len(waiting) > queue or waiting[0].done()):
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
