@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.arrays import is_traced
-from .._core.labels import AbstractLabelled, Labels
+from .._core.labels import NO_LABELS, AbstractLabelCarrier, labels_of
 from .._core.tables import optional
 from .indexes import encode_index
 from .limits import allowed_rows
@@ -19,11 +19,6 @@ from .registry import added_after, class_name, field_names, function_name, has_f
 from .scalars import encode_scalar
 from .spacing import find_rule
 from .text import Summary
-
-
-def _own_labels(node: Any) -> Labels | None:
-    """The labels that were attached to an object, if any were."""
-    return vars(node).get("labels") if isinstance(node, AbstractLabelled) else None
 
 
 class Encoder:
@@ -71,8 +66,8 @@ class Encoder:
         found = {"class": class_name(kind), "fields": fields}
         if self.version > 1:
             found["module"] = kind.__module__
-        labels = _own_labels(node)
-        return found if labels is None else found | {"labels": self(labels)}
+        labels = labels_of(node) if isinstance(node, AbstractLabelCarrier) else NO_LABELS
+        return found if labels is NO_LABELS else found | {"labels": self(labels)}
 
     def _array(self, array: Any, regular: bool) -> dict[str, Any]:
         if is_traced(array):

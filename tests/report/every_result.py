@@ -1,7 +1,7 @@
 """A small result of every kind, and a script that saves them.
 
 The files in `saved/v1` were written by the release whose format is version 1. To add those of a
-later format, run `python tests/report/every_result.py <folder>` with that release.
+later format, run `python tests/report/every_result.py <folder> [names in RESULTS]` with its code.
 """
 
 import functools
@@ -183,7 +183,8 @@ def fingerprints():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder, *names = Path(sys.argv[1]), *sys.argv[2:]
-    (folder / "fingerprints.json").write_text(json.dumps(fingerprints(), indent=1) + "\n")
+    if not names:
+        (folder / "fingerprints.json").write_text(json.dumps(fingerprints(), indent=1) + "\n")
     for name in names or RESULTS:
         ssm.save(folder / f"{name}.npz", RESULTS[name]())
         if name == "particle_batch":
