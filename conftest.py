@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -56,6 +57,15 @@ def pytest_collection_modifyitems(config, items):
 def _optimise_long_computations(request):
     optimises = request.config.getoption("full") or "optimised" in request.keywords
     jax.config.update("jax_disable_most_optimizations", not optimises)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Linux lets a process map 65,530 regions of memory, and XLA crashes when it has used them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

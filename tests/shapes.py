@@ -44,6 +44,8 @@ def checked(function):
         # One context, so that an axis has one length in all the arguments and in the result.
         with jaxtyping.jaxtyped("context"):
             for name, value in signature.bind(*args, **kwargs).arguments.items():
+                if name == "key" and isinstance(value, int):
+                    continue  # A seed in place of a key is a mistake that the library names.
                 starred = signature.parameters[name].kind == inspect.Parameter.VAR_POSITIONAL
                 for item in value if starred else [value]:
                     check(f"`{name}`", item, hints.get(name))

@@ -135,11 +135,18 @@ def as_keys(values: Any, subject: str, rows: np.ndarray) -> np.ndarray:
     """Some rows of a column that names units or states, as numbers, text or NumPy dates."""
     column = to_numpy(values)[rows]
     _refuse_missing(blank_cells(column), subject, rows)
-    if column.dtype.kind != "O":
+    if column.dtype.kind == "O":
+        if not isinstance(column[0], str) and (stamps := as_stamps(column)) is not None:
+            return stamps.values
+        column = np.array(
+            list(map(str, column)) if isinstance(column[0], tuple) else column.tolist()
+        )
+    if column.dtype.kind != "U":
         return column
-    if not isinstance(column[0], str) and (stamps := as_stamps(column)) is not None:
-        return stamps.values
-    return np.array(list(map(str, column)) if isinstance(column[0], tuple) else column.tolist())
+    # A stray space must not make a second unit or state.
+    distinct = np.unique(column)
+    stray = len(np.unique(np.strings.strip(distinct))) < len(distinct)
+    return np.strings.strip(column) if stray else column
 
 
 def as_times(values: Any, subject: str, rows: np.ndarray) -> Stamps:

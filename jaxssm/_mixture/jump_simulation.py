@@ -62,7 +62,7 @@ def _begin(
         start, horizon = design.start.astype(jnp.int32), _follow_up(model, design)
     elif isinstance(design, Cohort):
         law = jnp.ones(states, dtype) if design.start is None else design.start
-        law = (jnp.arange(states) == law).astype(dtype) if law.ndim == 0 else law
+        law = (jnp.arange(states, dtype=law.dtype) == law).astype(dtype) if law.ndim == 0 else law
         start = _choose(start_key, jnp.broadcast_to(law, (design.size, states)))
         horizon = jnp.broadcast_to(design.horizon, (design.size,))
     else:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import PRNGKeyArray, Scalar
+from jaxtyping import PRNGKeyArray, Scalar, Shaped
 
 from .._core.arrays import Values, is_traced
 from .._core.calling import check_count, check_key, checked_data
@@ -54,7 +54,9 @@ def best_start(
 
 
 @eqx.filter_jit
-def _best(model: JumpMixture, paths: JumpPaths, keys: PRNGKeyArray) -> tuple[JumpMixture, Scalar]:
+def _best(
+    model: JumpMixture, paths: JumpPaths, keys: Shaped[PRNGKeyArray, " starts"]
+) -> tuple[JumpMixture, Scalar]:
     layout, method = layout_of(model), Enumeration()
 
     def step(model: JumpMixture, _: None) -> tuple[Any, Scalar]:

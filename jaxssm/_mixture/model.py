@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from .._core.arrays import common_dtype
 from .._core.data import AbstractData, AbstractTimeSeries
@@ -142,7 +142,7 @@ class AbstractMixture(AbstractModel):
 
 @jax.custom_jvp
 def mix(
-    log_densities: Float[Array, "classes n"],
+    log_densities: Float[ArrayLike, "classes n"],
 ) -> tuple[Float[Array, " n"], Float[Array, "classes n"]]:
     """The log of the sum of the densities, and each class's share of it."""
     # Row by row, because a reduction over a short axis does not fuse with its neighbours.
