@@ -36,9 +36,11 @@ class LabelledArray(NamedTuple):
 
 def _keys(labels: Any) -> list[Any]:
     """Labels as values that are equal if they mean the same, as a date and its ISO text do."""
-    stamps = None if isinstance(labels, tuple | list) else as_stamps(labels)
+    if isinstance(labels, tuple | list):
+        return list(labels)
+    stamps = as_stamps(labels)
     if stamps is None:
-        return list(labels.tolist() if hasattr(labels, "tolist") else labels)
+        return labels.tolist()
     if not stamps.dated:
         return stamps.values.tolist()
     return seconds_between(np.zeros((), stamps.values.dtype), stamps.values).round(6).tolist()

@@ -29,6 +29,8 @@ def as_batch(
     are checked here: the values of each member are for its own status to judge.
     """
     with shapes_only():
+        if isinstance(batch, AbstractData):
+            return aligned_data(model, batch.as_batch(), lenient=lenient)
         if isinstance(batch, list | tuple) or is_given_by_unit(batch):
             if len(batch) == 0:
                 raise ValueError("`batch` is empty.")
@@ -36,8 +38,6 @@ def as_batch(
             members = batch.values() if isinstance(batch, Mapping) else batch
             stacked = _stack([aligned_data(model, as_data(x), lenient=lenient) for x in members])
             return relabel(stacked, units=None if keys is None else unit_names(keys))
-        if isinstance(batch, AbstractData):
-            return aligned_data(model, batch.as_batch(), lenient=lenient)
         refuse_time_in_rows(batch, "batch", "members")
         arrays, labels = read_arguments({"y": batch}, 2)
         y = arrays["y"]

@@ -36,7 +36,7 @@ def judge_index(index: Any, *, sets_unit: bool) -> dict[str, Any]:
     """
     stamps = time_stamps(index)
     if stamps is None:
-        return _judge_other_labels(index)
+        return {} if index is None else _judge_other_labels(index)
     times = stamps.values
     if np.any(times != times):
         row = np.argmax(times != times)
@@ -62,7 +62,7 @@ def _judge_other_labels(index: Any) -> dict[str, Any]:
     if readings and all(np.any(np.diff(dates) < 0) for dates in readings):
         problem = "The index of `y` goes back in time, whether its days or its months come first."
         return {"misordered": f"{problem} Convert it to dates. {_SORT}"}
-    counted = index is not None and index.dtype.kind in "iu" and len(index) > 2
+    counted = index.dtype.kind in "iu" and len(index) > 2
     # Sorting a newest-first table leaves the numbers of its rows counting down to 0.
     if counted and index[-1] > 0 and np.all(np.diff(np.asarray(index, float)) < 0):
         problem = f"The index of `y` falls from {index[0]} to {index[-1]}, as if newest first."

@@ -30,8 +30,8 @@ def columns_of(values: Any) -> Mapping[Any, Any] | None:
     """The columns of a table or a mapping by name, or `None` for anything else."""
     if isinstance(values, Mapping):
         return values
-    if isinstance(values, np.ndarray) and values.dtype.names:
-        return {name: values[name] for name in values.dtype.names}
+    if isinstance(values, np.ndarray):
+        return {name: values[name] for name in values.dtype.names} if values.dtype.names else None
     if index_of(values) is not None and values.ndim == 2 and not values.columns.is_unique:
         # narwhals refuses a table with a repeated name, though that column may not be wanted.
         return {name: values[name] for name in values.columns.unique()}

@@ -42,7 +42,7 @@ class AbstractData(AbstractLabelled):
         """Everything that could be wrong with the values."""
 
     @abc.abstractmethod
-    def observation_count(self) -> Int[ArrayLike, ""]:
+    def observation_count(self) -> Int[Array, ""] | np.integer:
         """The sample size, as BIC counts it."""
 
     def width(self, role: str) -> int | None:
@@ -94,7 +94,7 @@ class Times(NamedTuple):
         """Concrete times in float64."""
         return np.asarray(self.rounded, float) + np.asarray(self.remainder, float)
 
-    def gaps(self) -> Float[ArrayLike, "..."]:
+    def gaps(self) -> Float[Array, "..."] | Float[np.ndarray, "..."]:
         """The differences between neighbours along the last axis."""
         (rounded, xp), (remainder, other) = readable(self.rounded), readable(self.remainder)
         return xp.diff(rounded, axis=-1) + other.diff(remainder, axis=-1)
@@ -163,7 +163,7 @@ class AbstractTimeSeries(AbstractData):
         """The number of time steps, T."""
         return self.y.shape[-2]
 
-    def observation_count(self) -> Int[ArrayLike, ""]:
+    def observation_count(self) -> Int[Array, ""] | np.integer:
         """The number of time steps with at least one observed value, over all units."""
         y, xp = readable(self.y)
         return xp.sum(xp.any(~xp.isnan(y), axis=-1))

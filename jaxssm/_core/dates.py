@@ -25,7 +25,7 @@ class Stamps(NamedTuple):
     """
 
     values: np.ndarray
-    offset: np.timedelta64 = _NO_OFFSET
+    offset: Any = _NO_OFFSET
 
     @property
     def dated(self) -> bool:
@@ -123,7 +123,7 @@ def _on_one_clock(local: np.ndarray, universal: np.ndarray) -> Stamps:
     known = np.flatnonzero(local == local)
     if len(known) == 0 or not one_time_of_day(local[known]):
         return Stamps(universal)
-    latest = known[np.argmax(universal[known])]
+    latest = known[int(np.argmax(universal[known]))]
     return Stamps(local, local[latest] - universal[latest])
 
 
@@ -163,7 +163,7 @@ def numbers_its_rows(index: Any) -> bool:
 
 def year_last_readings(index: Any) -> list[np.ndarray]:
     """Text such as 01/02/2020 as numbers that sort like its dates, day first and month first."""
-    if index is None or len(index) == 0 or not _YEAR_LAST.match(str(index[0])):
+    if len(index) == 0 or not _YEAR_LAST.match(str(index[0])):
         return []
     matches = [_YEAR_LAST.match(str(label)) for label in index]
     if not all(matches):

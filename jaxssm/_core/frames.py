@@ -103,7 +103,9 @@ def _as_names(given: Columns, role: str) -> list[str]:
 
 def aligned_columns(columns: Mapping[Any, Any]) -> tuple[dict[Any, Any], Any]:
     """Columns of one length with their rows matched by any pandas index, and that index."""
-    lengths = {name: len(column) if np.iterable(column) else 0 for name, column in columns.items()}
+    lengths = {
+        name: len(column) if hasattr(column, "__len__") else 0 for name, column in columns.items()
+    }
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The columns must be of one length, but have {list(lengths.values())}.")
     rows = {
@@ -167,7 +169,7 @@ def as_times(values: Any, subject: str, rows: np.ndarray) -> Stamps:
 
 def _warn_of_newest_first(others: Mapping[Any, Any]) -> None:
     for name, column in others.items():
-        if np.iterable(column) and len(column) > 1 and is_time_axis(column[:3], name):
+        if hasattr(column, "__len__") and len(column) > 1 and is_time_axis(column[:3], name):
             stamps = time_stamps(column, name)
             if stamps is not None and np.all(stamps.values[1:] < stamps.values[:-1]):
                 warn(

@@ -212,7 +212,7 @@ def _all_times(past: AbstractTimeSeries, later: AbstractTimeSeries) -> Times | N
     if before is None:
         return None
     if after is None:
-        gaps: Any = before.gaps()
+        gaps = before.gaps()
         if gaps.size == 0 or (not is_traced(gaps) and np.any(gaps.max(-1) > 1.02 * gaps.min(-1))):
             raise ValueError(
                 'The `times` of the data have no one spacing, so give future={"times": ...}.'

@@ -87,7 +87,7 @@ def to_one_length(members: Sequence[Timed]) -> list[Timed]:
             return member
         times, model = member.split_times(), (member if member.steps > 1 else longest).split_times()
         if times is not None and model is not None:
-            spacing = model.gaps()[-1]  # pyright: ignore[reportIndexIssue]
+            spacing = model.gaps()[-1]
             times = joined_times(times, later_times(times, spacing, longest.steps - member.steps))
         return with_gaps(member, np.arange(member.steps), longest.steps, times)
 

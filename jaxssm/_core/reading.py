@@ -211,6 +211,8 @@ def _dicts_passed_by_jax() -> Iterator[dict]:
     while frame.f_back is not None:
         if transforms(frame.f_back) and not transforms(frame):
             found = inspect.getargvalues(frame)
-            yield from dicts_in([found.locals.get(name) for name in (*found.args, found.varargs)])
+            yield from dicts_in(
+                [found.locals.get(name) for name in (*found.args, found.varargs or "")]
+            )
             yield from dicts_in(list(found.locals.get(found.keywords or "", {}).values()))
         frame = frame.f_back

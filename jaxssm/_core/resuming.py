@@ -48,35 +48,45 @@ def resume(
     """
     data = in_columns_of(data, start.labels, "`start`")
     index, (data, rows) = data.labels.index, going_on(start.labels, data, "`data`", "`start`")
-    origin, status = start._origin, start.status
+    later = Resumption(data, start._origin, start.status, rows, index)
     known, units = start.labels.units, data.labels.units
-    sources = None if known is None or units is None else locate(known, units)
-    if sources is not None and (
-        sources.min() >= 0 or numbers_its_rows(known) == numbers_its_rows(units)
+    if known is None:
+        return later
+    if units is None:
+        named = relabel(data.replace(), units=known) if len(known) == len(data.y) else data
+        return later._replace(data=named)
+    sources = locate(known, units)
+    if sources is None or (
+        sources.min() < 0 and numbers_its_rows(known) != numbers_its_rows(units)
     ):
-        left = np.setdiff1d(np.arange(len(known)), sources)
-        own_times = data.times is not None and (data.times.ndim > 1 or start.labels.index is None)
-        if (
-            own_times
-            or data.state_inputs is not None
-            or is_traced(origin)
-            or len(set(units.tolist())) < len(units)
-        ):
-            advice = "With their own times, `state_inputs` or a trace, units cannot leave or join."
-            match(units, known, "The units of `data` are not those of `start`", advice)
-        if np.any(sources < 0):
-            blank = _blank_past(data, origin, start.labels)
-            origin = _side_by_side(origin, from_scratch(blank)._origin)
-        order = np.r_[np.where(sources < 0, len(known), sources), left]
-        origin = _of_units(origin, order)
-        place = jnp.asarray(np.argsort(order, kind="stable")[: len(known)], jnp.int32)[status.unit]
-        status = dataclasses.replace(status, unit=jnp.where(status.unit < 0, -1, place))
-        if len(left) > 0:
-            names = np.concatenate([np.asarray(units), np.asarray(known)[left]])
-            data = with_units(data, np.r_[np.arange(len(units)), np.full(len(left), -1)], names)
-    elif units is None and known is not None and len(known) == len(data.y):
-        data = relabel(data.replace(), units=known)
-    return Resumption(data, origin, status, rows, index)
+        return later
+    return _with_same_units(later, start.labels, sources, from_scratch)
+
+
+def _with_same_units(
+    later: Resumption,
+    earlier: Labels,
+    sources: Int[np.ndarray, " units"],
+    from_scratch: Callable[[AbstractTimeSeries], States],
+) -> Resumption:
+    """`sources` has the earlier position of each later unit, or -1 for one that joins."""
+    data, origin, status = later[:3]
+    known, units = np.asarray(earlier.units), np.asarray(data.labels.units)
+    own_times = data.times is not None and (data.times.ndim > 1 or earlier.index is None)
+    repeats = any(len(set(labels.tolist())) < len(labels) for labels in (known, units))
+    if own_times or repeats or data.state_inputs is not None or is_traced(origin):
+        advice = "With their own times, `state_inputs` or a trace, units cannot leave or join."
+        match(units, known, "The units of `data` are not those of `start`", advice)
+    if np.any(sources < 0):
+        origin = _side_by_side(origin, from_scratch(_blank_past(data, origin, earlier))._origin)
+    left = np.setdiff1d(np.arange(len(known)), sources)
+    if len(left) > 0:
+        positions = np.r_[np.arange(len(units)), np.full(len(left), -1)]
+        data = with_units(data, positions, np.concatenate([units, known[left]]))
+    order = np.r_[np.where(sources < 0, len(known), sources), left]
+    moved_to = jnp.asarray(np.argsort(order, kind="stable"), jnp.int32)
+    status = dataclasses.replace(status, unit=jnp.where(status.unit < 0, -1, moved_to[status.unit]))
+    return later._replace(data=data, origin=_of_units(origin, order), status=status)
 
 
 def _of_units(origin: Origin, order: Int[np.ndarray, " n"]) -> Origin:

@@ -1,7 +1,7 @@
 """Regression effects on top of any linear Gaussian model."""
 
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ class Regression(AbstractLinearGaussian):
         (rows,), known = first.axes, labels_of(base).y
         self.coef = take(self.coef, column_order(rows, known, "y", "`base`, in `coef`"), 0)
         unordered = tuple(role for role, values in given.items() if was_sorted_by_jax(values))
-        names = {"inputs": first.names, "state_inputs": second.names}
+        names: dict[str, Any] = {"inputs": first.names, "state_inputs": second.names}
         attach(self, Labels(y=known or rows, **names, sorted_by_jax=unordered))
 
     def system(self) -> LinearGaussian:

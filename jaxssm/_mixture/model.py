@@ -145,6 +145,7 @@ def mix(
     log_densities: Float[ArrayLike, "classes n"],
 ) -> tuple[Float[Array, " n"], Float[Array, "classes n"]]:
     """The log of the sum of the densities, and each class's share of it."""
+    log_densities = jnp.asarray(log_densities)
     # Row by row, because a reduction over a short axis does not fuse with its neighbours.
     peak = functools.reduce(jnp.maximum, log_densities)
     peak = jnp.where(jnp.isfinite(peak), peak, 0)

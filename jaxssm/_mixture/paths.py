@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._core.arrays import Values, as_float_array, describe, is_traced, namespace, readable
 from .._core.calendars import DAY, WORKING_DAY, Clock, as_unit, in_units
@@ -91,10 +91,7 @@ class JumpPaths(AbstractData):
         >>> paths.labels.states, paths.occupation.tolist()
         (('ill', 'well'), [[3.0, 2.0]])
         """
-        shapes = [
-            np.shape(x) if hasattr(x, "shape") or not np.iterable(x) else (len(x),)
-            for x in (unit, time, state)
-        ]
+        shapes = [(len(x),) if isinstance(x, list) else np.shape(x) for x in (unit, time, state)]
         if len(set(shapes)) > 1 or len(shapes[0]) != 1 or shapes[0] == (0,):
             raise ValueError(
                 "`unit`, `time` and `state` must be columns of one length, not empty, but have "
@@ -141,7 +138,7 @@ class JumpPaths(AbstractData):
         """Which paths are real, and not the padding of a batch."""
         return jnp.any(self.statistics[..., 0, :, :] > 0, axis=-2)
 
-    def observation_count(self) -> Int[ArrayLike, ""]:
+    def observation_count(self) -> Int[Array, ""] | np.integer:
         """The number of paths that last some time or make a jump."""
         rows, xp = readable(self.statistics)
         return xp.sum(xp.any(rows[1:] != 0, axis=(0, 1)))
