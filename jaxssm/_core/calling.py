@@ -21,16 +21,10 @@ from .parameters import Fixed
 from .platform import in_one_kernel
 from .series import as_data
 from .status import AccuracyWarning, Status, StatusCode, explain, first_failure, status_if, warn
+from .status_codes import MISTAKES
 from .validity import any_fault, raise_first
 
 Model = TypeVar("Model", bound=AbstractModel)
-
-_MISTAKES = (
-    StatusCode.INVALID_PARAMETERS,
-    StatusCode.UNSTABLE,
-    StatusCode.NO_Q_FUNCTION,
-    StatusCode.SINGULAR_NOISE,
-)
 
 
 def checked_model(model: Model) -> Model:
@@ -188,7 +182,7 @@ def raise_if_invalid(status: Status, model: AbstractModel) -> None:
     code = int(status.code)
     if code == StatusCode.INVALID_PARAMETERS:
         model.diagnose()
-    if code in _MISTAKES:
+    if code in MISTAKES:
         raise ValueError(explain(status, Labels()))
 
 

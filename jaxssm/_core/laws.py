@@ -1,4 +1,4 @@
-"""Laws for the first state of a series."""
+"""The Gaussian law, and the other laws for the first state of a series."""
 
 import math
 import operator
@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from .arrays import Values, as_float_array
+from .arrays import Values, as_float_array, cast
 from .constraints import Covariance, Real
 from .fields import declare, parameter_faults
 from .linalg import (
@@ -18,6 +19,7 @@ from .linalg import (
     ldl,
     matvec,
     reciprocal_or_zero,
+    rounding,
     symmetrize,
 )
 from .validity import raise_first
@@ -65,17 +67,33 @@ class Gaussian(eqx.Module):
 
         A direction without variance adds nothing if `value` matches it, and -inf if not.
         """
+        seen, *parts = self._decorrelated(value)
+        return jnp.where(seen, log_density(*parts), 0).sum()
+
+    def noiseless_directions(self, value: Values) -> Int[Array, ""]:
+        """How many directions of the observed entries of `value` have no variance."""
+        seen, _, variances, _ = self._decorrelated(value)
+        return jnp.sum(seen & (variances == 0), dtype=jnp.int32)
+
+    def _decorrelated(self, value: Values) -> tuple[Array, Array, Array, Array]:
+        """Which entries are observed, their independent errors, variances and rounding errors."""
         value = jnp.atleast_1d(as_float_array(value, "value"))
         if value.ndim > 1 or self.size not in (None, len(value)):
             raise ValueError(f"`value` has shape {value.shape}, but the law has size {self.size}.")
+        mean, cov, value = self._in_one_dtype(value)
         seen = ~jnp.isnan(value)
-        error = jnp.where(seen, value - self.mean, 0)
-        if self.cov.ndim < 2:
-            return jnp.where(seen, log_density(error, self.cov, 0 * error), 0).sum()
-        cov = symmetrize(self.cov)
-        _, variances, whitener = ldl(jnp.where(seen[:, None] & seen[None, :], cov, 0))
-        slack = accumulated_rounding(error) * matvec(jnp.abs(whitener), jnp.abs(error))
-        return log_density(matvec(whitener, error), variances, slack).sum()
+        error = jnp.where(seen, value - mean, 0)
+        # A draw is the mean plus an error, so it is rounded at the size of their sum.
+        slack = rounding(value) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
+        if cov.ndim < 2:
+            return seen, error, cov, slack
+        _, variances, whitener = ldl(jnp.where(seen[:, None] & seen[None, :], symmetrize(cov), 0))
+        slack = matvec(jnp.abs(whitener), slack + accumulated_rounding(error) * jnp.abs(error))
+        return seen, matvec(whitener, error), variances, slack
+
+    def _in_one_dtype(self, value: Array) -> tuple[Array, Array, Array]:
+        arrays = (self.mean, self.cov, value)
+        return cast(arrays, np.result_type(*(x.dtype for x in arrays)))
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, " d"]:
         """One draw."""
@@ -83,9 +101,10 @@ class Gaussian(eqx.Module):
 
     def from_standard(self, normals: Float[Array, " d"]) -> Float[Array, " d"]:
         """The draw that these standard normal values stand for."""
-        if self.cov.ndim < 2:
-            return self.mean + jnp.sqrt(self.cov) * normals
-        return self.mean + matvec(covariance_root(symmetrize(self.cov)), normals)
+        mean, cov, normals = self._in_one_dtype(normals)
+        if cov.ndim < 2:
+            return mean + jnp.sqrt(cov) * normals
+        return mean + matvec(covariance_root(symmetrize(cov)), normals)
 
 
 def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "*T d d"]:

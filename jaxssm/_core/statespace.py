@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from .arrays import common_dtype
 from .data import AbstractData
@@ -72,6 +72,10 @@ class AbstractStateSpace(AbstractModel):
         """Why the three laws do not describe this model on these data, if they do not."""
         return status_if(False, StatusCode.INVALID_PARAMETERS)
 
+    def _continued_after(self, index: Int[Array, ""]) -> "AbstractStateSpace":
+        """The laws for a filter that goes on from a gap at step `index`."""
+        return self
+
     def default_method(self) -> AbstractMethod:
         raise TypeError(
             f"{type(self).__name__} has no exact likelihood, so choose a `method`: "
@@ -129,15 +133,22 @@ def _checked(law: Any) -> Law:
 
 def draw_from(law: Law, key: PRNGKeyArray, dtype: Any) -> Float[Array, " n"]:
     """One draw, as a float vector."""
-    value = jnp.atleast_1d(_checked(law).sample(key)).astype(dtype)
+    with jax.numpy_dtype_promotion("standard"):
+        value = jnp.atleast_1d(_checked(law).sample(key)).astype(dtype)
     if value.ndim > 1:
         raise ValueError(f"A law must draw a number or a vector, but drew shape {value.shape}.")
     return value
 
 
+def _log_prob(law: Law, value: Float[Array, " n"]) -> Float[Array, "..."]:
+    # NumPyro's laws mix integers with floats, which strict promotion would refuse.
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.asarray(_checked(law).log_prob(value)).astype(value.dtype)
+
+
 def state_density(law: Law, x: Float[Array, " d"]) -> Scalar:
     """The log-density of a state."""
-    return jnp.sum(_checked(law).log_prob(x)).astype(x.dtype)
+    return _log_prob(law, x).sum()
 
 
 def _check_width(drawn: int, given: int) -> None:
@@ -153,6 +164,18 @@ def stand_in(y: Float[Array, "T q"]) -> Float[Array, " q"]:
     return jnp.nan_to_num(y[jnp.argmax(~jnp.isnan(y), axis=0), jnp.arange(y.shape[1])], nan=1)
 
 
+def partly_missing_status(model: AbstractStateSpace, track: Track, x: Float[Array, " d"]) -> Status:
+    """Whether a row has gaps that the observation law, which is tried at `x`, cannot leave out."""
+
+    def parts() -> Array:
+        law = model.observation_law(x, track.at(0).steps)
+        return track.y[0] if isinstance(law, Gaussian) else _log_prob(law, track.y[0])
+
+    series, gaps = track.y.shape[1], jnp.isnan(track.y)
+    joint = series > 1 and jax.eval_shape(parts).size != series
+    return status_if(joint and gaps.any(axis=1) & ~gaps.all(axis=1), StatusCode.PARTLY_MISSING)
+
+
 def observation_density(law: Law, y: Float[Array, " q"], filler: Float[Array, " q"]) -> Scalar:
     """The log-density of the entries of `y` that were observed; NaN if the law cannot give it."""
     drawn = jax.eval_shape(lambda: draw_from(law, jax.random.key(0), y.dtype))
@@ -160,7 +183,7 @@ def observation_density(law: Law, y: Float[Array, " q"], filler: Float[Array, " 
     if isinstance(law, Gaussian):
         return law.log_prob(y).astype(y.dtype)
     seen = ~jnp.isnan(y)
-    density = jnp.asarray(law.log_prob(jnp.where(seen, y, filler)), y.dtype)
+    density = _log_prob(law, jnp.where(seen, y, filler))
     if density.size == len(y):
         return jnp.where(seen, density.reshape(-1), 0).sum()
     return jnp.where(seen.all(), density.sum(), jnp.where(seen.any(), jnp.nan, 0))

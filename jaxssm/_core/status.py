@@ -1,6 +1,5 @@
 """How compiled code reports trouble, and the warnings that trouble becomes outside a trace."""
 
-import enum
 import sys
 import warnings
 from pathlib import Path
@@ -14,6 +13,10 @@ from jaxtyping import Array, Bool, Int
 
 from .arrays import describe, is_traced, select
 from .labels import Labels
+from .status_codes import BY_SEVERITY, DOUBTS, MESSAGES
+from .status_codes import StatusCode as StatusCode
+
+_RANKS = np.array([BY_SEVERITY.index(code) for code in StatusCode], np.int32)
 
 
 class FitWarning(UserWarning):
@@ -22,174 +25,6 @@ class FitWarning(UserWarning):
 
 class AccuracyWarning(UserWarning):
     """A likelihood or a state estimate is impossible, or cannot be trusted."""
-
-
-class StatusCode(enum.IntEnum):
-    """The outcomes that a `Status` can hold. Their numbers never change."""
-
-    OK = 0
-    INVALID_DATA = 1
-    INVALID_PARAMETERS = 2
-    UNSTABLE = 3
-    IMPOSSIBLE = 4
-    OVERFLOW = 5
-    LOST_PRECISION = 6
-    EXACT_FIT = 7
-    NO_Q_FUNCTION = 8
-    TOO_MANY_JUMPS = 9
-    UNDEFINED_DENSITY = 10
-    SINGULAR_NOISE = 11
-    COLLAPSE = 12
-    GRID_TOO_NARROW = 13
-    GRID_TOO_COARSE = 14
-    NONPOSITIVE_DIFFUSION = 15
-    BOUNDARY_LEAK = 16
-    TRUNCATED = 17
-    UNINFORMATIVE = 18
-    FEW_PARTICLES = 19
-    NO_OBSERVATIONS = 20
-    MAX_STEPS = 21
-    STALLED = 22
-    UNBOUNDED = 23
-    UNIDENTIFIED = 24
-    BOUNDARY = 25
-    EMPTY_CLASS = 26
-    IDENTICAL_CLASSES = 27
-    UNVISITED_STATE = 28
-    NOISY_INFORMATION = 29
-    NO_MODE = 30
-    SINGULAR_SCAN = 31
-
-
-_MESSAGES = {
-    StatusCode.OK: "All is well.",
-    StatusCode.INVALID_DATA: (
-        "The data are invalid: they hold an infinite value, a missing input that is needed, or "
-        "times that this model cannot use. Call without `jit` or `vmap` to learn which."
-    ),
-    StatusCode.INVALID_PARAMETERS: (
-        "A parameter breaks its constraint, or the model builds an invalid matrix from it. "
-        "Call without `jit` or `vmap` to learn which."
-    ),
-    StatusCode.UNSTABLE: (
-        "`initial` asks for a stationary start, but the transition is not stable: the stationary "
-        "states need eigenvalues inside the unit circle, and must not depend on other states. "
-        "Use `Diffuse()` for states that wander."
-    ),
-    StatusCode.IMPOSSIBLE: (
-        "The data are impossible under the model{place}: their probability is zero, or too "
-        "small for floating point. Look for a variance, a rate or a weight that is zero."
-    ),
-    StatusCode.OVERFLOW: (
-        "The computation overflowed{place}. Look for an explosive transition, or rescale the data."
-    ),
-    StatusCode.LOST_PRECISION: (
-        "Rounding may have spoilt the result{place}, because variances of very different sizes "
-        "meet. Use `Diffuse()` in place of a huge initial or prior variance, and float64."
-    ),
-    StatusCode.EXACT_FIT: (
-        "The model predicts the data to within their rounding error{place}, so the likelihood "
-        "measures only rounding, and may be unbounded. Check whether the data are constant or an "
-        "exact function of the inputs; in float32, centre them."
-    ),
-    StatusCode.NO_Q_FUNCTION: (
-        "The Q function, which EM, EM-gradient and the complete information need, does not exist "
-        "here. Either a free parameter enters an equation that has no noise, so that the complete "
-        "data would fix it exactly, or the data leave a diffuse state undetermined. Start free "
-        "variances above zero, hold such parameters with `fixed=`, or use LBFGS() and the observed "
-        "information."
-    ),
-    StatusCode.TOO_MANY_JUMPS: (
-        "A path could make over a million jumps before its horizon. Check that the rates and the "
-        "horizon are in the same units of time."
-    ),
-    StatusCode.UNDEFINED_DENSITY: (
-        "The model's log-density is NaN or +inf{place}. Check that it allows for missing values "
-        "and for these parameters."
-    ),
-    StatusCode.SINGULAR_NOISE: (
-        "This method needs densities, so the covariances of the first state and of both noises "
-        "must be nonsingular. Use Kalman()."
-    ),
-    StatusCode.COLLAPSE: (
-        "The particle filter collapsed{place}: every particle has zero weight. The observation is "
-        "impossible, or needs more `particles` or a `proposal_law`."
-    ),
-    StatusCode.FEW_PARTICLES: (
-        "One particle took nearly all the weight{place}, so the result is unreliable. Raise "
-        "`particles`, give the model a `proposal_law`, or check that observation."
-    ),
-    StatusCode.GRID_TOO_NARROW: (
-        "The grid is too narrow: probability reaches its edge{place}. Extend it."
-    ),
-    StatusCode.GRID_TOO_COARSE: (
-        "The grid is too coarse{place}: a density is narrower than the spacing of its points. Use "
-        "more points, or for DTQ fewer `substeps`."
-    ),
-    StatusCode.NONPOSITIVE_DIFFUSION: (
-        "`diffusion(x)` is not positive, or `drift(x)` is not finite, at the observation{place}. "
-        "Check that the data lie in the model's range, and declare scales with `positive()`."
-    ),
-    StatusCode.BOUNDARY_LEAK: (
-        "Probability is lost through the boundary where the diffusion vanishes{place}, so the "
-        "likelihood is too low. Raise `substeps`. If the process can reach the boundary, as CIR "
-        "does when 2 · rate · mean < sigma², DTQ does not converge."
-    ),
-    StatusCode.TRUNCATED: (
-        "The mixture is too short: more than 1e-8 of its mass was discarded{place}. Raise "
-        "`components` in GammaMixture(components)."
-    ),
-    StatusCode.UNINFORMATIVE: (
-        "The mean of the observations does not depend on the state, so a Gaussian filter learns "
-        "nothing from them. Use Grid or Particle."
-    ),
-    StatusCode.NOISY_INFORMATION: (
-        "The standard errors are rough, and may be off by a quarter or more: most of the "
-        "information is missing, so Louis's identity is noisy. Four times the `particles` halve "
-        "that noise, and for one state Grid has none."
-    ),
-    StatusCode.NO_MODE: (
-        "The iteration did not reach a maximum{place}, so the estimate and its variance there are "
-        'unreliable. Raise `max_steps`, or use iteration="newton".'
-    ),
-    StatusCode.SINGULAR_SCAN: (
-        "ParallelKalman needs H Q Hᵀ + R to be nonsingular, and it is not{place}: an observation "
-        "would be certain if the state before it were known. Use Kalman() or SquareRootKalman()."
-    ),
-    StatusCode.NO_OBSERVATIONS: "The data hold no observations, so there is nothing to fit.",
-    StatusCode.MAX_STEPS: (
-        "The fit did not converge within `max_steps`. Raise it, or fit again from `fit.model`."
-    ),
-    StatusCode.STALLED: (
-        "The fit did not converge: the optimiser can make no more progress, but this is not a "
-        "maximum. Try other starting values, or float64."
-    ),
-    StatusCode.UNBOUNDED: (
-        "The fit did not converge: the likelihood is unbounded, and keeps rising as a variance or "
-        "scale shrinks to zero, or a rate grows without limit. The model can match some of the "
-        "data exactly: look for constant series, and for tied times."
-    ),
-    StatusCode.UNIDENTIFIED: (
-        "Some parameters are not identified, and have no finite standard error. Drop collinear "
-        "inputs, or hold some parameters with `fixed=`."
-    ),
-    StatusCode.BOUNDARY: (
-        "The maximum is on the boundary of the parameter space. Parameters there have no standard "
-        "error, and the others' treat them as known."
-    ),
-    StatusCode.EMPTY_CLASS: (
-        "A class of the mixture is empty: no unit belongs to it, so its parameters are not "
-        "identified. Use fewer classes, or other starting values."
-    ),
-    StatusCode.IDENTICAL_CLASSES: (
-        "Two classes of the mixture are identical, so their parameters are not identified. Use "
-        "fewer classes, or other starting values."
-    ),
-    StatusCode.UNVISITED_STATE: (
-        "A state is never visited, so the rates out of it are not identified. Drop the state, or "
-        "hold its rates with `fixed=`."
-    ),
-}
 
 
 class Status(eqx.Module):
@@ -263,17 +98,34 @@ def status_of_units(failed: Bool[Array, " units"], code: StatusCode) -> Status:
     return Status(status.code, status.unit, status.step)
 
 
+def _is_fatal(status: Status) -> Bool[Array, "..."]:
+    """Whether there is no result. Bits stand in for a table, as a lookup would not fuse."""
+    harmless, code = sum(1 << x for x in (StatusCode.OK, *DOUBTS)), status.code.astype(np.uint32)
+    bits = jnp.uint32(0)
+    for low in range(0, harmless.bit_length(), 32):
+        bits |= jnp.uint32(harmless >> low & 0xFFFFFFFF) >> (code - np.uint32(low))
+    return bits & 1 == 0
+
+
 def first_failure(*statuses: Status) -> Status:
-    """The first status that is not OK."""
+    """The first status that leaves no result, or else the first that is not OK.
+
+    List causes before their effects. A mere doubt never hides a failure, wherever it stands.
+    """
     result = statuses[-1]
     for status in reversed(statuses[:-1]):
-        result = select(status.ok, result, status)
+        result = select(status.ok | (_is_fatal(result) & ~_is_fatal(status)), result, status)
     return result
 
 
+def gravest_position(statuses: Status) -> Int[Array, ""]:
+    """Where the gravest of a batch of statuses first occurs, in flat order."""
+    return jnp.argmin(jnp.asarray(_RANKS)[statuses.code])
+
+
 def worst_unit(statuses: Status) -> Status:
-    """One status for a panel: the gravest, which has the lowest code, in its first unit."""
-    unit = jnp.argmin(jnp.where(statuses.ok, max(StatusCode) + 1, statuses.code))
+    """One status for a panel: the gravest, in the first unit that has it."""
+    unit = gravest_position(statuses)
     status = jax.tree.map(lambda x: x[unit], statuses)
     return Status(status.code, status.step, jnp.where(status.ok, -1, unit).astype(jnp.int32))
 
@@ -287,7 +139,7 @@ def explain(status: Status, labels: Labels) -> str:
     ):
         if position >= 0:
             place += f" {words} {position}" + ("" if names is None else f" ({names[position]})")
-    return _MESSAGES[StatusCode(int(status.code))].format(place=place)
+    return MESSAGES[StatusCode(int(status.code))].format(place=place)
 
 
 def warn(message: str, category: type[Warning]) -> None:

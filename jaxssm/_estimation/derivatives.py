@@ -3,9 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from .._core.arrays import Values
+from .._core.arrays import Values, is_traced
 from .._core.calling import (
     cached_evaluation,
     check_choice,
@@ -77,9 +78,36 @@ def _derivative(
     fixed: Fixed,
 ) -> Array:
     model, data, method = prepare(model, data, method)
-    result, status = derivative(kind, model, data, method, free_layout(model, data, fixed))
+    layout = free_layout(model, data, fixed)
+    result, status = derivative(kind, model, data, method, layout)
+    if method.stochastic and not is_traced(result) and np.isnan(result).any():
+        _explain_nan(model, data, method, layout)
     report(status, model, data.labels)
     return result
+
+
+def _explain_nan(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+) -> None:
+    """Raise if a stochastic method's derivative is NaN because a parameter moves a support.
+
+    This is a program of its own, so that only those who meet the NaN pay for compiling it.
+    """
+    status = _support_status(model, data, method, layout)
+    if not status.ok:
+        lacks = np.isnan(derivative("score", model, data, method, layout)[0])
+        names = ", ".join(f"`{x}`" for x in np.array(layout.names(model.axis_names(data)))[lacks])
+        raise ValueError(f"There is no derivative with respect to {names}. {status.message}")
+
+
+@eqx.filter_jit
+def _support_status(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+) -> Status:
+    model, data, method = in_one_dtype(model, data, method)
+    expectation = method.expect(model, data)
+    moves = jnp.isfinite(expectation.log_likelihood) & ~expectation.exists(model, layout)
+    return status_if(moves, StatusCode.MOVING_SUPPORT)
 
 
 def free_layout(model: AbstractModel, data: AbstractData, fixed: Fixed) -> Layout:
@@ -111,7 +139,8 @@ def derivative(
         result = negative_hessian(method, log_likelihood, model, layout)
     else:
         result, exists = complete_information(model, data, method, layout)
-        status = first_failure(status_if(usable & ~exists, StatusCode.NO_Q_FUNCTION), status)
+        cause = StatusCode.MOVING_SUPPORT if method.stochastic else StatusCode.NO_Q_FUNCTION
+        status = first_failure(status_if(usable & ~exists, cause), status)
         if kind == "missing":
             result -= derivative("observed", model, data, method, layout)[0]
     return jnp.where(usable, result, jnp.nan), status
@@ -123,6 +152,6 @@ def complete_information(
     """J_x, and whether Q exists. If not, J_x is NaN."""
     expectation = method.expect(model, data)
     exists = expectation.exists(model, layout)
-    return jnp.where(
-        exists, negative_hessian(method, expectation.q, model, layout), jnp.nan
-    ), exists
+    complete = negative_hessian(method, expectation.q, model, layout)
+    # A product, so that the derivatives of a matrix that does not exist are NaN too.
+    return complete * jnp.where(exists, 1, jnp.nan), exists

@@ -7,7 +7,8 @@ at that average, and draws pile up until they show either that it is wrong, or t
 last Newton step is a small part of a standard error. After a longer step they start anew.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,9 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from .._core.arrays import select
 from .._core.linalg import diagonal, dot, matmul, matvec, outer, sandwich, vecmat
 from .._core.parameters import Vector
-from .._core.platform import eigh
-from .._core.status import Status, StatusCode, status_if
+from .._core.platform import check_memory, eigh
+from .._core.status import Status, StatusCode, first_failure, status_if
+from .._core.tangents import dependence_on, with_refused_derivative
 from .calculus import negative_hessian
 from .curvature import analyse
 from .objective import Objective, Probe, Surface, usable_loss
@@ -35,6 +37,13 @@ _BINS, _ENOUGH_DRAWS = 16, 256
 # The relative error of the information to stop at, and to warn at. Two deviations of the second
 # move a standard error by a quarter. A looser stop would favour draws that overstate it.
 _PRECISE, _ROUGH = 0.1, 0.22
+_PARAMETERS_AT_ONCE = 16
+
+_NO_SEARCH = (
+    "`optimizer` searches along a line or learns curvature from past gradients, as optax.lbfgs() "
+    "does, and neither can be trusted on a noisy likelihood. Leave `optimizer` out, or use one "
+    "such as optax.sgd(0.5) or optax.adam(0.05): the fit already scales its steps by the curvature."
+)
 
 
 class _Draw(NamedTuple):
@@ -61,17 +70,66 @@ class _State(NamedTuple):
 
 
 def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Probe, _Draw, int]:
-    values = objective.natural(point)
+    """One E-step. The first also tests whether Fisher's identity holds for the parameters."""
+    values, layout = objective.natural(point), objective.layout
     model, method = objective.model_at(values), objective.method.reseeded(index)
     expectation = method.expect(model, objective.data)
-    scores = jax.jacfwd(lambda values: expectation.draws(objective.model_at(values)))(values)
-    means = scores.mean(axis=1, keepdims=True)
-    errors = (scores - means).reshape(-1, len(values))
-    complete = negative_hessian(method, expectation.q, model, objective.layout)
-    observed = complete - matmul(errors.T, errors) / scores.shape[1]
-    gradient = -means.sum(axis=(0, 1))
-    probe = Probe(point, values, usable_loss(-expectation.log_likelihood, observed), gradient, None)
-    return probe, _Draw(gradient, outer(gradient, gradient), complete, observed), scores.shape[1]
+    lacks_q = lax.cond(
+        (index == 0) & jnp.isfinite(expectation.log_likelihood),
+        lambda: ~expectation.exists(model, layout),
+        lambda: jnp.array(False),
+    )
+    scores = _scores(lambda values: expectation.draws(objective.model_at(values)), values)
+    means = scores.mean(axis=2, keepdims=True)
+    errors, paths = (scores - means).reshape(len(values), -1), scores.shape[2]
+    complete = negative_hessian(method, expectation.q, model, layout)
+    observed = complete - matmul(errors, errors.T) / paths
+    gradient = -means.sum(axis=(1, 2))
+    loss = jnp.where(lacks_q, jnp.inf, usable_loss(-expectation.log_likelihood, observed))
+    probe = Probe(point, values, loss, gradient, None, lacks_q=lacks_q)
+    return probe, _Draw(gradient, outer(gradient, gradient), complete, observed), paths
+
+
+def _scores(draws: Callable[[Vector], Array], values: Vector) -> Float[Array, "p units paths"]:
+    """The complete-data score of each path, for a few parameters at a time to bound the memory."""
+    size, directions = len(values), jnp.eye(len(values), dtype=values.dtype)
+    batches = -(-size // _PARAMETERS_AT_ONCE)
+    padded = jnp.pad(directions, ((0, -size % batches), (0, 0))).reshape(batches, -1, size)
+    scores = lax.map(jax.vmap(lambda axis: jax.jvp(draws, (values,), (axis,))[1]), padded)
+    shape = scores.shape[2:]
+    request = f"A fit of {size:,} parameters with {shape[1]:,} particles in {shape[0]:,} unit(s)"
+    check_memory(2 * scores.size, values, request, "Use fewer particles.")
+    return scores.reshape(-1, *shape)[:size]
+
+
+def _step(
+    optimizer: optax.GradientTransformation, state: optax.OptState, gradient: Vector, loss: Scalar
+) -> tuple[Vector, optax.OptState]:
+    """One update on the whitened axes, whose origin is the current point."""
+
+    def refuse_search(*_: Any, **__: Any) -> NoReturn:
+        raise TypeError(_NO_SEARCH)
+
+    with jax.numpy_dtype_promotion("standard"):
+        updates, new = optax.with_extra_args_support(optimizer).update(
+            gradient,
+            state,
+            jnp.zeros_like(gradient),
+            value=loss,
+            grad=gradient,
+            value_fn=refuse_search,
+        )
+    return jnp.asarray(updates, gradient.dtype), new
+
+
+def _first_state(optimizer: optax.GradientTransformation, origin: Vector) -> optax.OptState:
+    def remembers_curvature(part: Any) -> bool:
+        return isinstance(part, optax.ScaleByLBFGSState)
+
+    state = optimizer.init(origin)
+    if any(map(remembers_curvature, jax.tree.leaves(state, is_leaf=remembers_curvature))):
+        raise TypeError(_NO_SEARCH)
+    return state
 
 
 def _axes(objective: Objective, point: Vector, draw: _Draw, noise: Scalar) -> tuple[Matrix, Matrix]:
@@ -133,19 +191,21 @@ def maximise_stochastically(
         known = select(count > 1, mean, recent._replace(gradient=draw.gradient))
         axes, natural_axes = _axes(objective, state.point, known, noise)
         gradient = vecmat(known.gradient, natural_axes) / size
-        updates, optimizer_state = optimizer.update(gradient, state.optimizer, vector)
-        moved = state.point + matvec(axes, jnp.asarray(updates, size.dtype))
-        turns = state.turns + (dot(gradient, vecmat(last.gradient, natural_axes)) < 0)
+        updates, optimizer_state = _step(optimizer, state.optimizer, gradient, probe.loss / size)
+        moved = state.point + matvec(axes, updates)
+        turned = dot(gradient, vecmat(last.gradient, natural_axes)) < 0
+        turns = state.turns + turned.astype(jnp.int32)
         averaged = jnp.where(turns >= _TURNS_BEFORE_AVERAGING, state.averaged + 1, 1)
-        average = state.average + (moved - state.average) / averaged
+        average = state.average + (moved - state.average) / averaged.astype(size.dtype)
         moved = jnp.where(turns >= _TURNS_BEFORE_MEASURING, average, moved)
 
         # The log-likelihood that a Newton step would gain, and that its noise would lose.
         gain = size * dot(gradient, gradient) / 2
-        error = diagonal(sandwich(natural_axes.T, scatter)).sum() / (2 * size * count)
+        draws = count.astype(size.dtype)
+        error = diagonal(sandwich(natural_axes.T, scatter)).sum() / (2 * size * draws)
         bins = jax.vmap(lambda x: diagonal(sandwich(natural_axes.T, x)))(measured.observed)
         found = jnp.abs(diagonal(sandwich(natural_axes.T, mean.observed)))
-        doubt = jnp.max(bins.std(axis=0, ddof=1) / found) * _BINS**0.5 / count
+        doubt = jnp.max(bins.std(axis=0, ddof=1) / found) * _BINS**0.5 / draws
         judges = measuring & (count % _BINS == 0)
         wrong = judges & (gain > 0.1 + 6 * error)
         # The information can change fast, so it must be measured close to the final estimate.
@@ -173,7 +233,7 @@ def maximise_stochastically(
         )
         back = state._replace(
             point=(state.point + last.point) / 2,
-            progress=progress._replace(best=last),
+            progress=progress._replace(best=last._replace(lacks_q=probe.lacks_q)),
             turns=jnp.int32(0),
         )
         return select(valid, onward, back)
@@ -183,13 +243,29 @@ def maximise_stochastically(
         return (steps == 0) | (~state.converged & (steps <= max_steps) & jnp.isfinite(best.loss))
 
     zero, no = jnp.int32(0), jnp.array(False)
-    unknown = Probe(start, objective.natural(start), jnp.full_like(size, jnp.inf), vector, None)
+    unknown = Probe(
+        start, objective.natural(start), jnp.full_like(size, jnp.inf), vector, None, None, no
+    )
     progress = Progress(unknown, zero, Trace.blank(trace_rows, start))
     recent = nothing._replace(observed=matrix)
     first = _State(
-        start, progress, optimizer.init(vector), recent, nothing, zero, zero, start, zero, no, no
+        start,
+        progress,
+        _first_state(optimizer, vector),
+        recent,
+        nothing,
+        zero,
+        zero,
+        start,
+        zero,
+        no,
+        no,
     )
     end = lax.while_loop(goes_on, iterate, first)
+
+    # The model may close over a traced value, which `fit` cannot see among its arguments.
+    message = "`fit` cannot be differentiated. Differentiate `log_likelihood` instead."
+    end = with_refused_derivative(lax.stop_gradient(end), dependence_on(end, size.dtype), message)
 
     point = jnp.where(end.converged, end.point, end.progress.best.point)
     known = select(end.measurements > 1, _mean(end.measured, end.measurements)[0], end.recent)
@@ -200,7 +276,11 @@ def maximise_stochastically(
     )
     progress = end.progress._replace(steps=end.progress.steps - 1)
     indefinite = analyse(information, vector, size).concave
+    verdict = first_failure(
+        status_if(progress.best.lacks_q, StatusCode.MOVING_SUPPORT),
+        status_if(~end.converged, StatusCode.MAX_STEPS),
+    )
     return (
-        Outcome(progress, surface, status_if(~end.converged, StatusCode.MAX_STEPS)),
+        Outcome(progress, surface, verdict),
         status_if(end.noisy | indefinite, StatusCode.NOISY_INFORMATION),
     )

@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.data import AbstractData
 from .._core.laws import Gaussian, as_matrix
 from .._core.linalg import ldl, matvec
+from .._core.statespace import AbstractStateSpace, Law
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .._core.timeline import Step
 from .belief import initial_belief
@@ -38,12 +39,42 @@ def step_law(
     return Gaussian(mean if effect is None else mean + effect[0], getattr(now, f"{part}_cov"))
 
 
-def law_status(model: AbstractLinearGaussian, data: AbstractData) -> Status:
+def law_status(model: AbstractLinearGaussian, data: AbstractData, resumed: bool = False) -> Status:
     """Whether the model is valid, and its three laws have densities."""
-    problem = pose(model, data)
+    problem = pose(model, data, resumed)
     singular = jnp.array(False)
     for cov in (problem.start.cov, problem.system.transition_cov, problem.system.observation_cov):
         size = cov.shape[-1]
         matrices = as_matrix(cov, size).reshape(-1, size, size)
         singular |= jnp.any(jax.vmap(ldl)(matrices)[1] <= 0)
     return first_failure(problem.status, status_if(singular, StatusCode.SINGULAR_NOISE))
+
+
+def continued_after(model: AbstractLinearGaussian, index: Int[Array, ""]) -> AbstractStateSpace:
+    """The laws for a filter that goes on from a gap at step `index`."""
+    return model if linear_system(model).sizes()[2] is None else _Continued(model, index + 1)
+
+
+class _Continued(AbstractStateSpace):
+    """A model whose time-varying arrays begin at step `first`, while steps count from 0."""
+
+    model: AbstractLinearGaussian
+    first: Int[Array, ""]
+
+    def _row(self, step: Step) -> Step:
+        return step._replace(index=jnp.maximum(step.index - self.first, 0))
+
+    def initial_law(self) -> Law:
+        return self.model.initial_law()
+
+    def transition_law(self, x: Float[Array, " d"], step: Step) -> Law:
+        return self.model.transition_law(x, self._row(step))
+
+    def observation_law(self, x: Float[Array, " d"], step: Step) -> Law:
+        return self.model.observation_law(x, self._row(step))
+
+    def proposal_law(self, x: Float[Array, " d"], y: Float[Array, " q"], step: Step) -> Law | None:
+        return self.model.proposal_law(x, y, step)
+
+    def law_status(self, data: AbstractData) -> Status:
+        return law_status(self.model, data, resumed=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from .._core.arrays import Values, as_float_array, readable
 from .._core.constraints import Real
@@ -100,6 +100,11 @@ class AbstractLinearGaussian(AbstractStateSpace):
         from .laws import law_status
 
         return law_status(self, data)
+
+    def _continued_after(self, index: Int[Array, ""]) -> AbstractStateSpace:
+        from .laws import continued_after
+
+        return continued_after(self, index)
 
     def default_method(self) -> AbstractMethod:
         from .kalman import Kalman

@@ -14,6 +14,7 @@ from .._core.statespace import (
     AbstractStateSpace,
     Law,
     observation_density,
+    partly_missing_status,
     stand_in,
     state_density,
 )
@@ -104,11 +105,14 @@ def forward(chain: Chain) -> tuple[Float[Array, "T n"], Float[Array, " T"], Stat
     beyond = chain._replace(nodes=2 * chain.nodes[edges] - chain.nodes[inner])
     open_ended = beyond.log_masses(chain.model.initial_law()) > -jnp.inf
     spills = jnp.any((filtered[:, edges] > _EDGE_MASS) & open_ended[None], axis=1)
+    # A poor grid can make possible data look impossible, and is then the cause to report.
+    poor = spills.any() | (aliasing > _ROUGH).any()
     status = first_failure(
+        partly_missing_status(chain.model, track, chain.nodes[:1]),
         status_if(jnp.isnan(terms), StatusCode.UNDEFINED_DENSITY),
         status_if(spills, StatusCode.GRID_TOO_NARROW),
         status_if(aliasing > _ROUGH, StatusCode.GRID_TOO_COARSE),
-        status_if(terms == -jnp.inf, StatusCode.IMPOSSIBLE),
+        status_if((terms == -jnp.inf) & ~poor, StatusCode.IMPOSSIBLE),
     )
     return filtered, jnp.where(aliasing > _BROKEN, -jnp.inf, terms), status
 

@@ -87,7 +87,8 @@ def draw_each(law_of: Callable[[Array], Law], xs: Float[Array, "n d"], key: PRNG
 def _normalised(particles: Array, log_weights: Float[Array, " n"]) -> tuple[Cloud, Scalar]:
     """The cloud, and the log of its total weight. After a collapse the weights are equal."""
     peak = log_weights.max()
-    shifted = jnp.where(jnp.isfinite(peak), log_weights - peak, 0)
+    # XLA's maximum may pass over NaN, which must not be taken for a collapse.
+    shifted = jnp.where(jnp.isfinite(peak) | jnp.isnan(log_weights), log_weights - peak, 0)
     weights = jnp.exp(shifted)
     total = weights.sum()
     return Cloud(particles, shifted - jnp.log(total), weights / total), peak + jnp.log(total)

@@ -9,17 +9,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import prepend
 from .._core.data import AbstractData
-from .._core.interfaces import AbstractMethod, AbstractModel, Evaluation, total_of
+from .._core.interfaces import AbstractMethod, AbstractModel, Evaluation
 from .._core.laws import Gaussian
 from .._core.linalg import (
     covariance_root,
+    diagonal,
     ldl,
     matmul,
     matvec,
+    outer,
     reciprocal_or_zero,
     sandwich,
     symmetrize,
@@ -28,18 +30,32 @@ from .._core.linalg import (
 from .._core.results import States
 from .._core.statespace import AbstractStateSpace, Law, observation_density, state_space
 from .._core.status import Status, StatusCode, first_failure, status_if
-from .._core.timeline import Origin, Track, check_start, each_track
-from .particle import with_law_status
+from .._core.timeline import Origin, Track, check_start
+from .units import run_units
 
 Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
 
 
+def _drowned(small: Float[Array, "*shape"], large: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Where the rounding error of the `large` variance is over 1% of the `small` one."""
+    return float(jnp.finfo(large.dtype).eps) * large > 1e-2 * small
+
+
 class _Image(NamedTuple):
-    """The moments of what a law draws from a Gaussian state, and its covariance with the state."""
+    """The moments of what a law draws from a Gaussian state, and its covariance with the state.
+
+    Attributes:
+        noise: the part of each variance that the law itself adds.
+    """
 
     mean: Float[Array, "*T n"]
     cov: Float[Array, "*T n n"]
     cross: Float[Array, "*T d n"]
+    noise: Float[Array, "*T n"]
+
+    def swamped(self) -> Bool[Array, "*T n"]:
+        """Where the uncertainty of the state is so large that rounding spoils the noise."""
+        return (self.noise > 0) & _drowned(self.noise, diagonal(self.cov))
 
     def gain(self) -> Float[Array, "d n"]:
         _, variances, whitener = ldl(self.cov)
@@ -48,10 +64,19 @@ class _Image(NamedTuple):
 
 
 class _Record(NamedTuple):
+    """What the filter found at each step.
+
+    Attributes:
+        inexact: whether every observation has noise, so that no variance can truly vanish.
+        imprecise: whether rounding may have spoilt the filtered covariance.
+    """
+
     mean: Float[Array, "T d"]
     cov: Float[Array, "T d d"]
     observations: _Image
     terms: Float[Array, " T"]
+    inexact: Bool[Array, " T"]
+    imprecise: Bool[Array, " T"]
 
 
 def _moments(law: Law, dtype: Any) -> Moments:
@@ -72,10 +97,12 @@ class _AbstractGaussianFilter(AbstractMethod):
         """Push N(mean, cov) through a conditional law with these moments."""
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
-        return self._run(model, data, lambda track, record: None)[0]
+        return self._run(model, data, lambda track, record: (None, False))[0]
 
     def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
-        total, (mean, cov) = self._run(model, data, lambda track, record: record[:2], origin)
+        total, (mean, cov) = self._run(
+            model, data, lambda track, record: (record[:2], False), origin
+        )
         return States(mean, cov, *total[:2], _origin=(mean[..., -1, :], cov[..., -1, :, :]))
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> States:
@@ -93,36 +120,46 @@ class _AbstractGaussianFilter(AbstractMethod):
             _, earlier = lax.scan(step, last, items, reverse=True)
             return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
 
-        total, (mean, cov) = self._run(model, data, backwards)
+        def finish(track: Track, record: _Record) -> tuple[Moments, Array]:
+            mean, cov = backwards(track, record)
+            cancelled = _drowned(diagonal(cov), diagonal(record.cov)).any(axis=1)
+            return (mean, cov), cancelled & record.inexact.all()
+
+        total, (mean, cov) = self._run(model, data, finish)
         return States(mean, cov, total.log_likelihood, total.status)
 
     def predictions(self, model: AbstractModel, data: AbstractData) -> States:
-        total, image = self._run(model, data, lambda track, record: record.observations)
+        total, image = self._run(model, data, lambda track, record: (record.observations, False))
         return States(image.mean, image.cov, total.log_likelihood, total.status)
 
     def _through(self, law_at: Callable[..., Law], now: Track, mean: Array, cov: Array) -> _Image:
         return self.image(lambda x: _moments(law_at(x, now.steps), mean.dtype), mean, cov)
 
     def _filter(self, model: AbstractStateSpace, track: Track) -> _Record:
-        def update(mean: Array, cov: Array, now: Track) -> tuple[Moments, _Record]:
+        def update(mean: Array, cov: Array, swamped: Array, now: Track) -> tuple[Moments, _Record]:
             image = self._through(model.observation_law, now, mean, cov)
             term = observation_density(Gaussian(image.mean, image.cov), now.y, now.y)
             seen = ~jnp.isnan(now.y)
-            part = _Image(image.mean, image.cov * jnp.outer(seen, seen), image.cross * seen[None])
+            mask = seen.astype(cov.dtype)
+            part = image._replace(cov=image.cov * outer(mask, mask), cross=image.cross * mask[None])
             gain = part.gain()
             mean += matvec(gain, jnp.where(seen, now.y - image.mean, 0))
-            cov = symmetrize(cov - matmul(gain, part.cross.T))
-            return (mean, cov), _Record(mean, cov, image, term)
+            before, cov = diagonal(cov), symmetrize(cov - matmul(gain, part.cross.T))
+            # The subtraction leaves the rounding error of the larger variance in the smaller.
+            cancelled = _drowned(diagonal(cov), before).any()
+            imprecise = (seen & image.swamped()).any() | (swamped & cancelled)
+            inexact = (~seen | (image.noise > 0)).all()
+            return (mean, cov), _Record(mean, cov, image, term, inexact, imprecise)
 
         def step(filtered: Moments, now: Track) -> tuple[Moments, _Record]:
             predicted = self._through(model.transition_law, now, *filtered)
-            return update(predicted.mean, predicted.cov, now)
+            return update(predicted.mean, predicted.cov, predicted.swamped().any(), now)
 
         prior = _moments(model.initial_law(), track.y.dtype)
         if track.start is not None:
             check_start(track.start, prior)
             prior = track.start
-        first, opening = update(prior[0], prior[1], track.at(0))
+        first, opening = update(prior[0], prior[1], jnp.array(False), track.at(0))
         _, rest = lax.scan(step, first, track.at(slice(1, None)))
         return prepend(opening, rest)
 
@@ -133,20 +170,21 @@ class _AbstractGaussianFilter(AbstractMethod):
         finish: Callable,
         origin: Origin | None = None,
     ) -> tuple[Evaluation, Any]:
-        general = state_space(model)
+        """Filter each unit. `finish` returns a result, and the steps that rounding spoilt."""
 
-        def one_unit(track: Track) -> tuple[Array, Status, Any]:
-            record = self._filter(general, track)
+        def one_unit(model: AbstractStateSpace, track: Track) -> tuple[Array, Status, Any]:
+            record = self._filter(model, track)
+            result, imprecise = finish(track, record)
             deaf = (record.observations.cross == 0).all() & (record.cov != 0).any()
             status = first_failure(
                 status_if(jnp.isnan(record.terms), StatusCode.OVERFLOW),
                 status_if(record.terms == -jnp.inf, StatusCode.IMPOSSIBLE),
+                status_if(record.imprecise | imprecise, StatusCode.LOST_PRECISION),
                 status_if(deaf, StatusCode.UNINFORMATIVE),
             )
-            return record.terms, status, finish(track, record)
+            return record.terms, status, result
 
-        terms, statuses, results = each_track(one_unit, data, origin=origin)
-        return with_law_status(total_of(terms, statuses, data), general, data), results
+        return run_units(one_unit, state_space(model), data, origin=origin)
 
 
 class Extended(_AbstractGaussianFilter):
@@ -161,7 +199,8 @@ class Extended(_AbstractGaussianFilter):
     def image(self, moments_at: Callable[[Array], Moments], mean: Array, cov: Array) -> _Image:
         centre, noise = moments_at(mean)
         slopes = jax.jacfwd(lambda x: moments_at(x)[0])(mean)
-        return _Image(centre, symmetrize(sandwich(slopes, cov)) + noise, matmul(cov, slopes.T))
+        spread = symmetrize(sandwich(slopes, cov)) + noise
+        return _Image(centre, spread, matmul(cov, slopes.T), diagonal(noise))
 
 
 class Unscented(_AbstractGaussianFilter):
@@ -191,8 +230,9 @@ class Unscented(_AbstractGaussianFilter):
         # Measured from the first point, a constant mean has errors of exactly zero.
         shifts = centres - centres[:1]
         errors = shifts - vecmat(weights, shifts)[None]
-        spread = matmul(errors.T, weights[:, None] * errors) + (
-            weights[:, None, None] * noises
-        ).sum(0)
+        noise = (weights[:, None, None] * noises).sum(0)
+        spread = matmul(errors.T, weights[:, None] * errors) + noise
         cross = matmul(offsets.T, weights[:, None] * errors)
-        return _Image(centres[0] + vecmat(weights, shifts), symmetrize(spread), cross)
+        return _Image(
+            centres[0] + vecmat(weights, shifts), symmetrize(spread), cross, diagonal(noise)
+        )

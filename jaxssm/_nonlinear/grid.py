@@ -18,7 +18,6 @@ from .._core.interfaces import (
     AbstractMethod,
     AbstractModel,
     Evaluation,
-    total_of,
 )
 from .._core.laws import Gaussian
 from .._core.linalg import diagonal
@@ -29,10 +28,9 @@ from .._core.statespace import (
     draw_from,
     state_space,
 )
-from .._core.status import Status
 from .._core.timeline import Origin, Step, Track, each_track, time_series, unit_keys
 from .chain import Chain, backward, forward, product
-from .particle import with_law_status
+from .units import run_units
 
 
 class GridForecast(States):
@@ -160,13 +158,12 @@ class Grid(AbstractMethod):
         numbers = self.points * (4 * self.points + 2 * y.shape[-2])
         check_memory(numbers, y, f"A grid of {self.points:,} points", "Use fewer.")
 
-        def one_unit(track: Track, *more: Array) -> tuple[Array, Status, Any]:
-            chain = self._chain(general, track, data)
+        def one_unit(model: AbstractStateSpace, track: Track, *more: Array) -> tuple:
+            chain = self._chain(model, track, data)
             filtered, terms, status = forward(chain)
             return terms, status, finish(chain, filtered, *more)
 
-        terms, statuses, results = each_track(one_unit, data, *more, origin=origin)
-        return with_law_status(total_of(terms, statuses, data), general, data), results
+        return run_units(one_unit, general, data, *more, origin=origin)
 
 
 class _Marginals(AbstractExpectation):

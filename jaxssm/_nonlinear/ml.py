@@ -4,8 +4,9 @@ Equation numbers are those of Surya, "Maximum likelihood smoothing estimation in
 models".
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -36,14 +37,22 @@ from .._core.statespace import (
     state_density,
     state_space,
 )
-from .._core.status import Status, StatusCode, first_failure
+from .._core.status import Status, StatusCode, first_failure, gravest_position
 from .._core.tables import moments_frame
+from .._core.tangents import with_refused_derivative
 from .._core.timeline import Step, Track, is_panel
-from .filtering import Cloud, History, systematic
+from .filtering import Cloud, systematic
 from .modes import ITERATIONS, Target, absolute_inverse, find_mode
 from .particle import Particle
+from .reweighting import Run
+from .summaries import Sizes, Summary
 
 _CANDIDATES = 50
+_NO_DERIVATIVE = (
+    "`ml_filter` and `ml_smooth` have no derivative: their modes jump as particles are resampled. "
+    "Use the `mean` and `cov` of `filter` or `smooth`, or hold the model and the data constant "
+    "with jax.lax.stop_gradient."
+)
 
 
 class StateEstimates(AbstractLabelled):
@@ -158,8 +167,9 @@ def _estimate(
     result = _compute(model, data, method, options)
     if is_traced(result):
         return result
-    first = np.argmax(np.asarray(result.status.code).ravel() != 0)
-    report(jax.tree.map(lambda x: np.ravel(x)[first], result.status), model, data.labels)
+    if np.any(np.asarray(result.status.code)):
+        worst = gravest_position(result.status)
+        report(jax.tree.map(lambda x: x.ravel()[worst], result.status), model, data.labels)
     return attach(result, data.labels)
 
 
@@ -172,6 +182,20 @@ class _Modes(NamedTuple):
     found: Bool[Array, "*T"]
 
 
+@dataclasses.dataclass(frozen=True)
+class _Sweep(Summary):
+    options: _Options
+
+    differentiable: ClassVar[bool] = False
+
+    def find(self, run: Run) -> tuple[tuple, _Modes]:
+        return (), _sweep(run.model, run.track, run.history.clouds, run.key, self.options)
+
+    def memory(self, sizes: Sizes) -> int:
+        curvatures = sizes.particles * sizes.states**2
+        return sizes.steps * sizes.cloud + _CANDIDATES * sizes.particles + curvatures
+
+
 @eqx.filter_jit
 def _compute(
     model: AbstractModel, data: AbstractData, method: Particle, options: _Options
@@ -180,25 +204,23 @@ def _compute(
     assert isinstance(particle, Particle)
 
     @jax.jit
-    def one_repeat(index: Array) -> tuple[Status, _Modes]:
-        def finish(track: Track, last: Cloud, history: History, key: PRNGKeyArray) -> _Modes:
-            return _sweep(state_space(model), track, history.clouds, key, options)
+    def one_repeat(index: Array) -> tuple[Status, _Modes, Scalar]:
+        total, found = particle.reseeded(index).run(model, data, _Sweep(options))
+        return total.status, found.draws, found.dependence
 
-        total, modes = particle.reseeded(index).run(model, data, finish)
-        return total.status, modes
-
-    def accumulate(carry: tuple[Status, _Modes, Array], index: Array) -> tuple[tuple, None]:
-        (status, so_far, squares), (latest, new) = carry, one_repeat(index)
-        means = jax.tree.map(lambda old, x: old + (x - old) / (index + 1), so_far[:4], new[:4])
+    def accumulate(carry: tuple[Status, _Modes, Array], index: Array) -> tuple[tuple, Scalar]:
+        (status, so_far, squares), (latest, new, dependence) = carry, one_repeat(index)
+        count = (index + 1).astype(squares.dtype)
+        means = jax.tree.map(lambda old, x: old + (x - old) / count, so_far[:4], new[:4])
         steps, found = jnp.maximum(so_far.steps, new.steps), so_far.found & new.found
         merged = _Modes._make((*means, steps, found))
         squares += (new.x - so_far.x) * (new.x - merged.x)
-        return (first_failure(status, latest), merged, squares), None
+        return (first_failure(status, latest), merged, squares), dependence
 
     indices = jnp.arange(options.repeats, dtype=jnp.int32)
-    fine, zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_repeat, indices[0]))
+    fine, zeros, _ = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_repeat, indices[0]))
     start = (fine, zeros._replace(found=~zeros.found), zeros.x)
-    (filtering, modes, squares), _ = lax.scan(accumulate, start, indices)
+    (filtering, modes, squares), dependences = lax.scan(accumulate, start, indices)
     recursion = jax.vmap(_covariances) if is_panel(data) else _covariances
     cov = recursion(modes.observed, modes.cross)
 
@@ -214,7 +236,8 @@ def _compute(
     status = select(general.ok | elsewhere, own, general)
     valid = general.ok | (general == StatusCode.FEW_PARTICLES)
     spread = jnp.sqrt(squares / (options.repeats - 1))
-    arrays = (jnp.where(valid, x, jnp.nan) for x in (modes.x, cov, spread, *modes[1:4]))
+    arrays = [jnp.where(valid, x, jnp.nan) for x in (modes.x, cov, spread, *modes[1:4])]
+    arrays = with_refused_derivative(arrays, dependences[0], _NO_DERIVATIVE)
     return StateEstimates(*arrays, modes.steps, status)  # pyright: ignore[reportCallIssue]
 
 

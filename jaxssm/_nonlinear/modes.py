@@ -137,7 +137,7 @@ def find_mode(
         return _Climb(
             best,
             jnp.where(accepted, direction(best), climb.step / 2),
-            climb.steps + accepted,
+            climb.steps + accepted.astype(jnp.int32),
             jnp.where(accepted, 0, climb.halvings + 1),
             dot(best.score, matvec(inverse, best.score)) / 2 <= tolerance,
         )

@@ -1,30 +1,43 @@
 """The particle method."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+import math
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, PyTree, Scalar
 
-from .._core.calling import check_count, check_key, impossible_unless, without_gradient
+from .._core.arrays import is_traced
+from .._core.calling import check_count, check_key, without_gradient
 from .._core.data import AbstractData
-from .._core.interfaces import (
-    AbstractExpectation,
-    AbstractMethod,
-    AbstractModel,
-    Evaluation,
-    total_of,
-)
+from .._core.interfaces import AbstractExpectation, AbstractMethod, AbstractModel, Evaluation
+from .._core.parameters import Layout
 from .._core.platform import check_memory
 from .._core.results import States
-from .._core.statespace import AbstractStateSpace, draw_from, state_space
-from .._core.status import Status, first_failure
+from .._core.statespace import AbstractStateSpace, draw_from, partly_missing_status, state_space
+from .._core.status import first_failure
+from .._core.tangents import (
+    dependence_on,
+    derivative_only,
+    with_derivatives_of,
+    with_nan_derivative,
+    with_refused_derivative,
+)
 from .._core.timeline import Origin, Track, each_track, is_panel, time_series, unit_keys
-from .filtering import Cloud, History, draw_each, run_filter, systematic
-from .paths import complete_log_likelihoods, simulate_backwards
+from .filtering import Cloud, run_filter
+from .paths import complete_log_likelihoods
+from .reweighting import Run
+from .summaries import Filtered, Forecast, Sampled, Sizes, Smoothed, Summary, Weighted
+from .support import Witnesses, moves_support, read_laws
+from .units import run_units
+
+_NO_DERIVATIVE = (
+    "The draws of Particle, and the quantiles and intervals made from them, have no derivative: "
+    "resampling makes them jump. Use the `mean` and `cov` of `smooth` or `forecast`, or hold the "
+    "model and the data constant with jax.lax.stop_gradient."
+)
 
 
 class ParticleStates(States):
@@ -50,11 +63,23 @@ class SampledStates(ParticleStates):
         return jnp.quantile(self.draws, probability, axis=-2)
 
 
-def _sampled(draws: Array, total: Evaluation, effective_size: Array) -> SampledStates:
-    mean = draws.mean(axis=-2)
-    errors = draws - mean[..., None, :]
-    cov = jnp.matmul(errors.mT, errors, precision="highest") / draws.shape[-2]
-    return SampledStates(mean, cov, total.log_likelihood, total.status, effective_size, draws)
+class Findings(NamedTuple):
+    """What a `Summary` found, with a leading unit axis for a panel.
+
+    Attributes:
+        dependence: zero, but it changes with every input. It lets a derivative be refused.
+    """
+
+    estimates: PyTree
+    draws: Any
+    effective_size: Float[Array, "*units T"]
+    dependence: Scalar
+
+
+def _sampled(total: Evaluation, found: Findings, draws: Array) -> SampledStates:
+    sizes = found.effective_size[..., -draws.shape[-3] :]
+    draws = with_refused_derivative(draws, found.dependence, _NO_DERIVATIVE, alone=False)
+    return SampledStates(*found.estimates, total.log_likelihood, total.status, sizes, draws)
 
 
 class Particle(AbstractMethod):
@@ -63,7 +88,9 @@ class Particle(AbstractMethod):
     The likelihood is an unbiased estimate, in memory that does not grow with the series. Its
     derivatives are not those of that estimate, which resampling makes jump. They come from paths
     drawn by backward simulation: the gradient by Fisher's identity and the Hessian by Louis's.
-    Both are consistent, and need memory for every particle at every step.
+    Means and covariances get theirs by reweighting the particles too. All are consistent, and need
+    memory for every particle at every step. Draws have no derivative, and there is none with
+    respect to a value that enters an equation without noise, or moves the support of a law.
 
     Args:
         key: a JAX random key. The same key gives the same result.
@@ -91,137 +118,112 @@ class Particle(AbstractMethod):
         self.particles = check_count("particles", particles, 2)
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
-        # The likelihood's terms have no derivatives of their own, so none are offered.
-        total, status = _log_likelihood(state_space(model), *without_gradient((data, self)))
-        return Evaluation(total, status)
+        return self.run(model, data, Summary())[0]
 
     def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
-        def finish(track: Track, last: Cloud, history: History, key: PRNGKeyArray) -> tuple:
-            return history.mean, history.cov, history.effective_size, last
-
-        total, (mean, cov, sizes, last) = self.run(model, data, finish, origin=origin, kept=1)
-        return ParticleStates(mean, cov, total.log_likelihood, total.status, sizes, _origin=last)
+        total, ((mean, cov, *weights), last, sizes, _) = self.run(model, data, Filtered(), origin)
+        return ParticleStates(mean, cov, *total[:2], sizes, _origin=Cloud(last, *weights))
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> SampledStates:
-        total, (paths, sizes) = self.paths(model, data, self.particles)
-        return _sampled(paths, total, sizes)
+        total, found = self.run(model, data, Smoothed())
+        return _sampled(total, found, found.draws.states)
 
     def sample(
         self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int
     ) -> tuple[Array, Evaluation]:
         # Both keys count, so that draws with different keys do not share one cloud's errors.
         method = self.reseeded(jax.random.bits(key, (), jnp.uint32))
-        total, (paths, _) = method.paths(model, data, draws)
+        total, found = method.run(model, data, Sampled(draws))
+        paths = with_refused_derivative(found.draws, found.dependence, _NO_DERIVATIVE)
         return jnp.moveaxis(paths, -2, 0), total
 
     def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> SampledStates:
-        def finish(track: Track, last: Cloud, history: History, key: PRNGKeyArray) -> tuple:
-            def observe(cloud: Cloud, now: Track, key: PRNGKeyArray) -> Array:
-                pick_key, key = jax.random.split(key)
-                states = cloud.particles[systematic(pick_key, cloud.weights, self.particles)]
-                return draw_each(
-                    lambda x: state_space(model).observation_law(x, now.steps), states, key
-                )
-
-            clouds = jax.tree.map(lambda x: x[-steps:], history.clouds)
-            future = (clouds, track.at(slice(-steps, None)), jax.random.split(key, steps))
-            return jax.vmap(observe)(*future), history.effective_size[-steps:]
-
-        total, (draws, sizes) = self.run(model, data, finish)
-        return _sampled(draws, total, sizes)
+        total, found = self.run(model, data, Forecast(steps))
+        return _sampled(total, found, found.draws[2])
 
     def expect(self, model: AbstractModel, data: AbstractData) -> AbstractExpectation:
-        total, (paths, _) = self.paths(model, data, self.particles)
-        return _Paths(total.log_likelihood, total.status, data, paths)
+        total, (weights, (paths, witnesses), _, _) = self.run(model, data, Weighted())
+        return _Paths(total.log_likelihood, total.status, data, paths.states, weights, witnesses)
 
-    def reseeded(self, index: Int[Array, ""]) -> Self:
+    def reseeded(self, index: Integer[Array, ""]) -> Self:
         return dataclasses.replace(self, key=jax.random.fold_in(self.key, index))
 
     def title(self) -> str:
         return f"Particle({self.particles})"
 
-    def paths(self, model: AbstractModel, data: AbstractData, draws: int) -> tuple[Evaluation, Any]:
-        """Paths of shape (*units, T, draws, d) from the smoothing law, and the effective sizes."""
-        y = time_series(data).y
-        check_memory(3 * draws * y[..., 0].size, y, f"{draws:,} paths", "Ask for fewer.")
-
-        def finish(track: Track, last: Cloud, history: History, key: PRNGKeyArray) -> tuple:
-            paths = simulate_backwards(state_space(model), track, history, key, draws)
-            return paths, history.effective_size
-
-        return self.run(model, data, finish)
-
     def run(
         self,
         model: AbstractModel,
         data: AbstractData,
-        finish: Any,
-        *,
+        summary: Summary,
         origin: Origin | None = None,
-        kept: int | None = None,
-    ) -> tuple[Evaluation, Any]:
-        """Filter each unit, and return what `finish` makes of `kept` steps of its history."""
+    ) -> tuple[Evaluation, Findings]:
+        """Filter each unit, and return what `summary` makes of it."""
         general, y = state_space(model), time_series(data).y
         states = jax.eval_shape(lambda: draw_from(general.initial_law(), self.key, y.dtype)).size
-        numbers = self.particles * (states + 3) * (4 + (kept or y.shape[-2]))
-        check_memory(numbers, y, f"A filter with {self.particles:,} particles", "Use fewer.")
+        sizes = Sizes(math.prod(y.shape[:-2]), *y.shape[-2:], states, self.particles)
+        like = jax.ShapeDtypeStruct((), y.dtype)
 
-        def one_unit(track: Track, key: PRNGKeyArray) -> tuple[Array, Status, Any]:
-            filter_key, key = jax.random.split(key)
-            last, history = run_filter(
-                general, track, filter_key, self.particles, self.resample_below
+        def require(numbers: int, request: str) -> None:
+            one_step = 4 * sizes.cloud + sizes.particles * sizes.series
+            request += (
+                f" with {self.particles:,} particles over {sizes.units * sizes.steps:,} steps"
             )
-            return history.terms, history.status(), finish(track, last, history, key)
+            check_memory(one_step + numbers, like, request, "Use fewer particles or draws.")
 
-        terms, statuses, results = each_track(
-            one_unit, data, unit_keys(self.key, data), origin=origin
-        )
-        return with_law_status(total_of(terms, statuses, data), general, data), results
+        require(summary.memory(sizes), "This request")
 
+        def estimate(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
+            filter_key, key = jax.random.split(key)
+            filtered = run_filter(model, track, filter_key, self.particles, self.resample_below)
+            return (*filtered, key), summary.find(Run(model, track, *filtered, key))
 
-def with_law_status(total: Evaluation, model: AbstractStateSpace, data: AbstractData) -> Evaluation:
-    """`total`, unless the three laws do not describe the model."""
-    status = model.law_status(data)
-    return total._replace(
-        log_likelihood=impossible_unless(status, total.log_likelihood),
-        status=first_failure(status, total.status),
-    )
+        def surrogate(run: Run, draws: Any) -> tuple[Scalar, PyTree]:
+            require(summary.derivative_memory(sizes), "A derivative")
+            return summary.surrogate(run, draws)
+
+        def one_unit(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
+            # The conversion finds any traced values that the model closes over.
+            closed = eqx.filter_closure_convert(estimate, model, track, key)
+            constant, *arguments = without_gradient((closed, model, track))
+            filtered, (estimates, draws) = constant(*arguments, key)
+            run, values = Run(model, track, *filtered), (jnp.zeros((), y.dtype), estimates)
+            if summary.differentiable and is_traced(closed):
+                values = jax.tree.map(jnp.add, values, derivative_only(surrogate(run, draws)))
+            elif summary.differentiable:
+                values = with_derivatives_of(surrogate, values, run, draws)
+            dependence = dependence_on((closed, model, track), y.dtype)
+            effective = with_nan_derivative(run.history.effective_size, dependence)
+            terms = run.history.terms.at[0].add(values[0])
+            gaps = partly_missing_status(model, track, run.last.particles[0])
+            status = first_failure(gaps, run.history.status())
+            return terms, status, Findings(values[1], draws, effective, dependence)
+
+        total, found = run_units(one_unit, general, data, unit_keys(self.key, data), origin=origin)
+        # The likelihood's terms have no derivatives of their own, so none are offered.
+        return total._replace(terms=None), found._replace(dependence=found.dependence.sum())
 
 
 class _Paths(AbstractExpectation):
     data: AbstractData
     paths: Float[Array, "*units T draws d"]
+    weights: Float[Array, "*units draws"]
+    witnesses: Witnesses
 
     def draws(self, model: AbstractStateSpace) -> Float[Array, "units draws"]:
         found = each_track(
-            lambda *unit: complete_log_likelihoods(model, *unit), self.data, self.paths
+            lambda *unit: complete_log_likelihoods(model, *unit)[0], self.data, self.paths
         )
         return found if is_panel(self.data) else found[None]
 
     def q(self, model: AbstractStateSpace) -> Scalar:
-        return self.draws(model).mean(axis=1).sum()
+        return jnp.sum(self.draws(model) * jnp.atleast_2d(self.weights))
 
+    def exists(self, model: AbstractStateSpace, layout: Layout) -> Bool[Array, ""]:
+        def moves(track: Track, witnesses: Witnesses) -> Bool[Array, ""]:
+            def read(values: Array, _: None) -> Any:
+                return read_laws(layout.assign(model, values), track, witnesses)
 
-@eqx.filter_custom_jvp
-def _log_likelihood(
-    model: AbstractStateSpace, data: AbstractData, method: Particle
-) -> tuple[Scalar, Status]:
-    total, _ = method.run(model, data, lambda *_: None, kept=1)
-    return total.log_likelihood, total.status
+            return moves_support(read, layout.values(model), None)[0].any()
 
-
-@_log_likelihood.def_jvp
-def _by_fishers_identity(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    model, data, method = primals
-    expectation = method.expect(without_gradient(model), data)
-
-    def reweighted(model: AbstractStateSpace) -> Scalar:
-        """log L(θ) by importance sampling from the paths. Its Hessian is Louis's identity."""
-        complete = expectation.draws(model)
-        ratios = jnp.exp(complete - lax.stop_gradient(complete))
-        return jnp.log(ratios.mean(axis=1)).sum()
-
-    zero, slope = eqx.filter_jvp(reweighted, (model,), (tangents[0],))
-    possible = jnp.isfinite(expectation.log_likelihood)
-    value = jnp.where(possible, expectation.log_likelihood + zero, -jnp.inf)
-    return (value, expectation.status), (slope, Status(None, None, None))  # pyright: ignore[reportArgumentType]
+        return ~each_track(moves, self.data, self.witnesses).any()

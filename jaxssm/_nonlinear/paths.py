@@ -1,5 +1,7 @@
 """Whole paths of the state: backward simulation, and their complete log-likelihood."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,9 +15,16 @@ from .noise import words
 _METROPOLIS_STEPS = 2
 
 
+class Paths(NamedTuple):
+    """Paths of the state, and the particle of the first step at which each begins."""
+
+    states: Float[Array, "*units T draws d"]
+    roots: Int[Array, "*units draws"]
+
+
 def simulate_backwards(
     model: AbstractStateSpace, track: Track, history: History, key: PRNGKeyArray, draws: int
-) -> Float[Array, "T draws d"]:
+) -> Paths:
     """Draw paths from the smoothing law, at a cost that is linear in the particles.
 
     The exact backward step weighs every particle for every path. In its place, each path starts
@@ -54,29 +63,54 @@ def simulate_backwards(
     last = clouds.particles[-1][chosen]
     earlier = jax.tree.map(lambda x: x[:-1], clouds)
     items = (earlier, history.parents[1:], track.at(slice(1, None)).steps)
-    _, paths = lax.scan(step, (chosen, last), items, reverse=True)
-    return jnp.concatenate([paths, last[None]])
+    (roots, _), paths = lax.scan(step, (chosen, last), items, reverse=True)
+    return Paths(jnp.concatenate([paths, last[None]]), roots)
+
+
+class JointDensity:
+    """What each step adds to log p(path, observations), for many paths at once."""
+
+    def __init__(self, model: AbstractStateSpace, track: Track) -> None:
+        self.model, self.track, self.filler = model, track, stand_in(track.y)
+
+    def first(self, states: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """The first step's terms. A continued filter starts at a gap, and has no initial law."""
+        if self.track.start is not None:
+            return jnp.zeros_like(states[:, 0])
+        law, now = self.model.initial_law(), self.track.at(0)
+        return jax.vmap(lambda x: state_density(law, x) + self._observed(x, now))(states)
+
+    def later(
+        self, before: Float[Array, "n d"], after: Float[Array, "n d"], now: Track
+    ) -> Float[Array, " n"]:
+        """The terms of any other step."""
+
+        def term(x: Array, new: Array) -> Scalar:
+            law = self.model.transition_law(x, now.steps)
+            return state_density(law, new) + self._observed(new, now)
+
+        return jax.vmap(term)(before, after)
+
+    def _observed(self, x: Float[Array, " d"], now: Track) -> Scalar:
+        return observation_density(self.model.observation_law(x, now.steps), now.y, self.filler)
 
 
 def complete_log_likelihoods(
     model: AbstractStateSpace, track: Track, paths: Float[Array, "T draws d"]
-) -> Float[Array, " draws"]:
-    """log p(path, observations) for each path, up to the last observation."""
-    filler = stand_in(track.y)
-    alive = jnp.cumsum((~jnp.isnan(track.y)).any(axis=1)[::-1])[::-1] > 0
+) -> tuple[Float[Array, " draws"], Float[Array, " draws"]]:
+    """log p(path, observations) for each path: up to the last observation, and to the last step.
 
-    def observed(x: Array, now: Track) -> Scalar:
-        return observation_density(model.observation_law(x, now.steps), now.y, filler)
+    The steps after the last observation would only add noise to the score.
+    """
+    joint = JointDensity(model, track)
+    alive = lax.cummax((~jnp.isnan(track.y)).any(axis=1).astype(jnp.int32), reverse=True) > 0
 
     @jax.checkpoint
-    def step(total: Array, item: tuple[Array, Array, Track, Array]) -> tuple[Array, None]:
+    def step(totals: tuple[Array, Array], item: tuple) -> tuple[tuple[Array, Array], None]:
         before, after, now, counts = item
+        terms = joint.later(before, after, now)
+        return (totals[0] + jnp.where(counts, terms, 0), totals[1] + terms), None
 
-        def term(x: Array, new: Array) -> Scalar:
-            return state_density(model.transition_law(x, now.steps), new) + observed(new, now)
-
-        return total + jnp.where(counts, jax.vmap(term)(before, after), 0), None
-
-    first = jax.vmap(lambda x: state_density(model.initial_law(), x) + observed(x, track.at(0)))
+    first = joint.first(paths[0])
     items = (paths[:-1], paths[1:], track.at(slice(1, None)), alive[1:])
-    return lax.scan(step, jnp.where(alive[0], first(paths[0]), 0), items)[0]
+    return lax.scan(step, (jnp.where(alive[0], first, 0), first), items)[0]

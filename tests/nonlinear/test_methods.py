@@ -14,8 +14,8 @@ import jaxssm as ssm
 from jaxssm._nonlinear.filtering import systematic
 from jaxssm._nonlinear.noise import normals, threefry, words
 from tests.dense import model_b, random_case
+from tests.monte_carlo import KEY, assert_centred, replicates
 
-KEY = jax.random.key(0)
 GRID = ssm.Grid(-9.0, 9.0, 90)
 AR = model_b(transition=0.7, observation_cov=0.5, initial=ssm.Stationary())
 Y = np.asarray(ssm.simulate(AR, KEY, ssm.Series(np.where(np.arange(30) == 4, np.nan, 0))).data.y)
@@ -96,16 +96,6 @@ def test_a_grid_reproduces_the_kalman_filter_and_its_derivatives():
 def test_a_poor_grid_says_so(ends, message, finite):
     with pytest.warns(ssm.AccuracyWarning, match=message):
         assert np.isfinite(ssm.log_likelihood(AR, Y, method=ssm.Grid(*ends, 90))) == finite
-
-
-def replicates(function, count=24, particles=1000):
-    keys = jax.random.split(KEY, count)
-    return jax.jit(lambda: jax.lax.map(lambda key: function(ssm.Particle(key, particles)), keys))()
-
-
-def assert_centred(draws, expected):
-    errors = np.std(draws, axis=0, ddof=1) / np.sqrt(len(draws))
-    assert np.all(np.abs(np.mean(draws, axis=0) - expected) <= 4.5 * errors)
 
 
 def test_particles_estimate_the_likelihood_and_the_smoothed_moments_of_a_panel():

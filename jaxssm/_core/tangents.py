@@ -1,0 +1,139 @@
+"""Giving a value the derivatives of another expression, or refusing its derivatives.
+
+A refusal must strike only the derivative that is asked for. JAX pushes tangents through every
+output of a function, wanted or not, so an error in a `custom_jvp` rule would come too early. The
+refusals here are operations on tangents, which act only when a nonzero tangent or cotangent
+reaches them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree, Scalar
+
+from .arrays import Tree, is_traced, select
+
+Rule = Callable[[Array], Array]
+
+
+def _apply(tangent: Array, *, forward: Rule, backward: Rule) -> Array:
+    return forward(tangent)
+
+
+# An elementwise map of tangents that JAX takes for linear, with `backward` as its transpose.
+_on_tangents = Primitive("jaxssm_on_tangents")
+_on_tangents.def_impl(_apply)
+_on_tangents.def_abstract_eval(lambda tangent, **_: tangent)
+mlir.register_lowering(_on_tangents, mlir.lower_fun(_apply, multiple_results=False))
+ad.deflinear2(_on_tangents, lambda cotangent, _, *, forward, backward: [backward(cotangent)])
+batching.defvectorized(_on_tangents)
+
+
+def _nan_unless_zero(tangent: Array) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+def _spoil(tangent: Array) -> Array:
+    return _on_tangents.bind(tangent, forward=_nan_unless_zero, backward=_spoil)
+
+
+def _magnitude(tangent: Array) -> Array:
+    """The absolute value, so that a sum of tangents is zero only if they all are."""
+    return _on_tangents.bind(tangent, forward=jnp.abs, backward=_magnitude)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zero(rule: Rule, x: Array) -> Array:
+    """Zeros, whose tangent is `rule` of that of `x`."""
+    return jnp.zeros_like(x)
+
+
+@_zero.defjvp
+def _zero_jvp(rule: Rule, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _zero(rule, primals[0]), rule(tangents[0])
+
+
+def _attach(rule: Rule, source: Scalar, tree: Tree) -> Tree:
+    def add(x: Any) -> Any:
+        if not eqx.is_inexact_array(x):
+            return x
+        return x + _zero(rule, jnp.broadcast_to(source.astype(x.dtype), x.shape))
+
+    return jax.tree.map(add, tree)
+
+
+def derivative_only(tree: Tree) -> Tree:
+    """`x - stop_gradient(x)` for each array, but exactly zero even where `x` is infinite."""
+    return jax.tree.map(lambda x: _zero(lambda tangent: tangent, x), tree)
+
+
+def with_derivatives_of(surrogate: Callable[..., Tree], values: Tree, *arguments: Any) -> Tree:
+    """The constant `values`, with the derivatives of `surrogate(*arguments)`, of every order.
+
+    The surrogate is traced only if a derivative is taken, so it must not close over tracers.
+    """
+    return _lazily(values, arguments, surrogate)
+
+
+@eqx.filter_custom_jvp
+def _lazily(values: Tree, arguments: tuple, surrogate: Callable[..., Tree]) -> Tree:
+    return values
+
+
+@_lazily.def_jvp
+def _lazily_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    values, arguments, surrogate = primals
+    zeros, slopes = eqx.filter_jvp(
+        lambda arguments: derivative_only(surrogate(*arguments)), (arguments,), (tangents[1],)
+    )
+    return jax.tree.map(jnp.add, values, zeros), slopes
+
+
+def is_traced_float(leaf: Any) -> bool:
+    """Whether a derivative could be taken with respect to this leaf."""
+    return eqx.is_inexact_array(leaf) and is_traced(leaf)
+
+
+def dependence_on(tree: PyTree, dtype: Any) -> Scalar:
+    """Zero, with a tangent that is nonzero if that of any entry of `tree` is."""
+    leaves = [x for x in jax.tree.leaves(tree) if is_traced_float(x)]
+    return sum((_zero(_magnitude, x).sum().astype(dtype) for x in leaves), jnp.zeros((), dtype))
+
+
+def with_nan_derivative(tree: Tree, dependence: Scalar) -> Tree:
+    """`tree`, whose derivative is NaN. The derivatives of values beside it are unharmed."""
+    return _attach(_spoil, dependence, tree)
+
+
+def with_nan_derivative_in(tree: Tree, inputs: PyTree, flags: PyTree, dtype: Any) -> Tree:
+    """`tree`, whose derivatives are NaN in the flagged entries of `inputs`, and only in those."""
+    pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(flags), strict=True)
+    spoilt = [select(flag, _zero(_spoil, x), 0).sum().astype(dtype) for x, flag in pairs]
+    # The product carries the NaN into the mixed derivatives of a flagged entry and any other.
+    source = sum(spoilt, jnp.zeros((), dtype)) * jnp.exp(dependence_on(inputs, dtype))
+    return _attach(_magnitude, source, tree)
+
+
+def with_refused_derivative(
+    tree: Tree, dependence: Scalar, message: str, *, alone: bool = True
+) -> Tree:
+    """`tree`, whose derivative raises a TypeError with this message.
+
+    Forward mode cannot tell which outputs are wanted. So unless `tree` is `alone`, the whole
+    result of a verb, that mode gives it NaN tangents and raises nothing.
+    """
+
+    def refuse(tangent: Array) -> NoReturn:
+        raise TypeError(message)
+
+    def rule(tangent: Array) -> Array:
+        forward = refuse if alone else _nan_unless_zero
+        return _on_tangents.bind(tangent, forward=forward, backward=refuse)
+
+    return _attach(rule, dependence, tree)
