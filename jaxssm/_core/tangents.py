@@ -6,7 +6,6 @@ refusals here are operations on tangents, which act only when a nonzero tangent 
 reaches them.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -22,17 +21,22 @@ from .arrays import Tree, is_traced, select
 Rule = Callable[[Array], Array]
 
 
-def _apply(tangent: Array, *, forward: Rule, backward: Rule) -> Array:
-    return forward(tangent)
+def _elementwise(name: str, function: Callable[..., Array]) -> Primitive:
+    primitive = Primitive(f"jaxssm_{name}")
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda x, **_: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    batching.defvectorized(primitive)
+    return primitive
 
 
-# An elementwise map of tangents that JAX takes for linear, with `backward` as its transpose.
-_on_tangents = Primitive("jaxssm_on_tangents")
-_on_tangents.def_impl(_apply)
-_on_tangents.def_abstract_eval(lambda tangent, **_: tangent)
-mlir.register_lowering(_on_tangents, mlir.lower_fun(_apply, multiple_results=False))
+# A map of tangents that JAX takes for linear, with `backward` as its transpose.
+_on_tangents = _elementwise("on_tangents", lambda tangent, *, forward, backward: forward(tangent))
 ad.deflinear2(_on_tangents, lambda cotangent, _, *, forward, backward: [backward(cotangent)])
-batching.defvectorized(_on_tangents)
+
+# Not a `custom_jvp`: reverse mode drops such rules inside a scan, and spoils second derivatives.
+_zeros = _elementwise("zeros", lambda x, *, rule: jnp.zeros_like(x))
+ad.defjvp(_zeros, lambda tangent, x, *, rule: rule(tangent))
 
 
 def _nan_unless_zero(tangent: Array) -> Array:
@@ -48,15 +52,13 @@ def _magnitude(tangent: Array) -> Array:
     return _on_tangents.bind(tangent, forward=jnp.abs, backward=_magnitude)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unchanged(tangent: Array) -> Array:
+    return tangent
+
+
 def _zero(rule: Rule, x: Array) -> Array:
     """Zeros, whose tangent is `rule` of that of `x`."""
-    return jnp.zeros_like(x)
-
-
-@_zero.defjvp
-def _zero_jvp(rule: Rule, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _zero(rule, primals[0]), rule(tangents[0])
+    return _zeros.bind(x, rule=rule)
 
 
 def _attach(rule: Rule, source: Scalar, tree: Tree) -> Tree:
@@ -70,7 +72,7 @@ def _attach(rule: Rule, source: Scalar, tree: Tree) -> Tree:
 
 def derivative_only(tree: Tree) -> Tree:
     """`x - stop_gradient(x)` for each array, but exactly zero even where `x` is infinite."""
-    return jax.tree.map(lambda x: _zero(lambda tangent: tangent, x), tree)
+    return jax.tree.map(lambda x: _zero(_unchanged, x), tree)
 
 
 def with_derivatives_of(surrogate: Callable[..., Tree], values: Tree, *arguments: Any) -> Tree:
@@ -83,7 +85,8 @@ def with_derivatives_of(surrogate: Callable[..., Tree], values: Tree, *arguments
 
 @eqx.filter_custom_jvp
 def _lazily(values: Tree, arguments: tuple, surrogate: Callable[..., Tree]) -> Tree:
-    return values
+    # This is differentiated only if JAX has dropped the rule below, and NaN is then the answer.
+    return with_nan_derivative(values, dependence_on(arguments, jnp.float32))
 
 
 @_lazily.def_jvp

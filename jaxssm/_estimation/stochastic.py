@@ -85,7 +85,7 @@ def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Probe, _Dr
     complete = negative_hessian(method, expectation.q, model, layout)
     observed = complete - matmul(errors, errors.T) / paths
     gradient = -means.sum(axis=(1, 2))
-    loss = jnp.where(lacks_q, jnp.inf, usable_loss(-expectation.log_likelihood, observed))
+    loss = jnp.where(lacks_q, jnp.inf, usable_loss(-expectation.log_likelihood, observed.ravel()))
     probe = Probe(point, values, loss, gradient, None, lacks_q=lacks_q)
     return probe, _Draw(gradient, outer(gradient, gradient), complete, observed), paths
 
@@ -181,7 +181,7 @@ def maximise_stochastically(
         valid, measuring = jnp.isfinite(probe.loss), state.turns >= _TURNS_BEFORE_MEASURING
         weight = jnp.where(steps == 0, 1, 0.3).astype(size.dtype)
         recent = jax.tree.map(lambda old, new: old + weight * (new - old), state.recent, draw)
-        slot = (jnp.arange(_BINS) == state.measurements % _BINS)[:, None, None]
+        slot = (jnp.arange(_BINS, dtype=jnp.int32) == state.measurements % _BINS)[:, None, None]
         binned = draw._replace(observed=jnp.where(slot, draw.observed[None], 0))
         measured = select(measuring, jax.tree.map(jnp.add, state.measured, binned), nothing)
         count = jnp.where(measuring, state.measurements + 1, 0)

@@ -34,6 +34,7 @@ from .._core.timeline import Origin, Track, check_start
 from .units import run_units
 
 Moments = tuple[Float[Array, " n"], Float[Array, "n n"]]
+_Smoothed = tuple[Float[Array, "T d"], Float[Array, "T d d"]]
 
 
 def _drowned(small: Float[Array, "*shape"], large: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
@@ -106,7 +107,7 @@ class _AbstractGaussianFilter(AbstractMethod):
         return States(mean, cov, *total[:2], _origin=(mean[..., -1, :], cov[..., -1, :, :]))
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> States:
-        def backwards(track: Track, record: _Record) -> Moments:
+        def backwards(track: Track, record: _Record) -> _Smoothed:
             def step(later: Moments, item: tuple[Array, Array, Track]) -> tuple[Moments, Moments]:
                 mean, cov, into = item
                 predicted = self._through(state_space(model).transition_law, into, mean, cov)
@@ -120,7 +121,7 @@ class _AbstractGaussianFilter(AbstractMethod):
             _, earlier = lax.scan(step, last, items, reverse=True)
             return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
 
-        def finish(track: Track, record: _Record) -> tuple[Moments, Array]:
+        def finish(track: Track, record: _Record) -> tuple[_Smoothed, Array]:
             mean, cov = backwards(track, record)
             cancelled = _drowned(diagonal(cov), diagonal(record.cov)).any(axis=1)
             return (mean, cov), cancelled & record.inexact.all()

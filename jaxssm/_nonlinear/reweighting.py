@@ -8,6 +8,7 @@ Fisher's identity and the second is Louis's. A *tilt* is the logarithm of that r
 zero, and only its derivatives count.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -87,9 +88,10 @@ def with_supports_checked(smooth: Tree, run: Run, witnesses: Witnesses) -> Tree:
 
     If the filter has collapsed, all its derivatives are NaN.
     """
-    # The conversion finds the traced values that the model closes over, which are inputs too.
     track = run.track._replace(start=None)
-    read = eqx.filter_closure_convert(lambda *x: read_laws(*x), run.model, track, witnesses)
+    # The conversion finds the traced values that the model closes over, which are inputs too.
+    # Equinox would pass over a plain function, so it gets a partial one.
+    read = eqx.filter_closure_convert(functools.partial(read_laws), run.model, track, witnesses)
     inputs, rest = eqx.partition(((read, run.model), track), is_traced_float)
 
     def read_at(*inputs: PyTree) -> Any:

@@ -25,7 +25,7 @@ FIXED = ["observation"]
 @pytest.mark.parametrize("seed", range(3))
 def test_systematic_resampling_gives_each_particle_its_share_to_within_one(seed):
     weights = np.random.default_rng(seed).dirichlet(np.full(50, 0.2))
-    counts = np.bincount(systematic(jax.random.key(seed), weights, 80), minlength=50)
+    counts = np.bincount(systematic(jax.random.key(seed), jnp.asarray(weights), 80), minlength=50)
     assert np.all(np.abs(counts - 80 * weights) < 1)
 
 
