@@ -30,12 +30,17 @@ def _elementwise(name: str, function: Callable[..., Array]) -> Primitive:
     return primitive
 
 
+def _hidden_zeros(x: Array, *, rule: Rule) -> Array:
+    """Zeros that XLA cannot see, or it would spend seconds folding large sums of them."""
+    return jnp.zeros_like(x) + jax.lax.optimization_barrier(jnp.zeros((), x.dtype))
+
+
 # A map of tangents that JAX takes for linear, with `backward` as its transpose.
 _on_tangents = _elementwise("on_tangents", lambda tangent, *, forward, backward: forward(tangent))
 ad.deflinear2(_on_tangents, lambda cotangent, _, *, forward, backward: [backward(cotangent)])
 
 # Not a `custom_jvp`: reverse mode drops such rules inside a scan, and spoils second derivatives.
-_zeros = _elementwise("zeros", lambda x, *, rule: jnp.zeros_like(x))
+_zeros = _elementwise("zeros", _hidden_zeros)
 ad.defjvp(_zeros, lambda tangent, x, *, rule: rule(tangent))
 
 

@@ -179,7 +179,7 @@ class Particle(AbstractMethod):
             return (*filtered, key), summary.find(Run(model, track, *filtered, key))
 
         def surrogate(run: Run, draws: Any) -> tuple[Scalar, PyTree]:
-            require(summary.derivative_memory(sizes), "A derivative")
+            require(summary.derivative_memory(sizes) + sizes.witnesses, "A derivative")
             return summary.surrogate(run, draws)
 
         def one_unit(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:

@@ -17,10 +17,12 @@ from .support import Witnesses
 
 
 def _moments(draws: Float[Array, "T n d"], tilts: Array | None = None) -> tuple[Array, Array]:
-    """The mean and covariance at each step, of draws that were equally weighted."""
-    tilts = jnp.zeros_like(draws[..., 0]) if tilts is None else tilts
-    tilts = jnp.broadcast_to(tilts, draws.shape[:-1])
-    return jax.vmap(Cloud.moments)(Cloud(draws, tilts, jax.nn.softmax(tilts)))
+    """The mean and covariance at each step, of draws that are equally weighted unless tilted."""
+    size = draws.shape[1]
+    weights = 1 / size if tilts is None else jax.nn.softmax(tilts).reshape(-1, size, 1)
+    mean = jnp.sum(weights * draws, axis=1)
+    errors = draws - mean[:, None]
+    return mean, jnp.matmul(errors.mT, weights * errors, precision="highest")
 
 
 class Sizes(NamedTuple):
@@ -41,6 +43,11 @@ class Sizes(NamedTuple):
     def paths(self) -> int:
         """The numbers in one unit's paths."""
         return self.steps * self.particles * self.states
+
+    @property
+    def witnesses(self) -> int:
+        """The numbers that the test of the supports holds, for about 128 particles a step."""
+        return self.steps * min(self.particles, 128) * (2 * self.states + 16)
 
 
 class Summary:
@@ -80,7 +87,7 @@ class Summary:
 
     def derivative_memory(self, sizes: Sizes) -> int:
         """The same for a derivative, whose backward pass keeps the paths of every unit."""
-        return sizes.steps * sizes.cloud + 2 * sizes.units * sizes.paths
+        return sizes.steps * sizes.cloud + (2 * sizes.units + 1) * sizes.paths
 
     def surrogate(self, run: Run, draws: Any) -> tuple[Scalar, PyTree]:
         """Expressions with the derivatives of the log-likelihood and of the estimates."""
@@ -96,7 +103,7 @@ class Filtered(Summary):
         return sizes.units * sizes.cloud
 
     def derivative_memory(self, sizes: Sizes) -> int:
-        return 4 * sizes.units * sizes.steps * sizes.cloud
+        return 3 * sizes.units * sizes.steps * sizes.cloud
 
     def find(self, run: Run) -> tuple[PyTree, Array]:
         return (run.history.mean, run.history.cov, *run.last[1:]), run.last.particles
@@ -111,10 +118,10 @@ class Smoothed(Summary):
     """Paths from the smoothing law, and their moments."""
 
     def memory(self, sizes: Sizes) -> int:
-        return sizes.steps * sizes.cloud + 2 * sizes.units * sizes.paths
+        return sizes.steps * sizes.cloud + (sizes.units + 2) * sizes.paths
 
     def derivative_memory(self, sizes: Sizes) -> int:
-        return self.memory(sizes) + 2 * sizes.units * sizes.steps * sizes.cloud
+        return super().derivative_memory(sizes) + sizes.units * sizes.steps * sizes.cloud
 
     def find(self, run: Run) -> tuple[PyTree, Paths]:
         paths = run.paths()
@@ -172,7 +179,7 @@ class Forecast(Summary):
         return sizes.steps * sizes.cloud + 2 * sizes.units * drawn
 
     def derivative_memory(self, sizes: Sizes) -> int:
-        return self.memory(sizes) + 3 * sizes.units * sizes.steps * sizes.cloud
+        return self.memory(sizes) + 2 * sizes.units * sizes.steps * sizes.cloud
 
     def find(self, run: Run) -> tuple[PyTree, tuple[Array, Array, Array]]:
         def observe(cloud: Cloud, now: Track, key: PRNGKeyArray) -> tuple[Array, Array, Array]:

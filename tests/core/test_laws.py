@@ -27,6 +27,13 @@ def test_a_singular_law_keeps_to_its_support():
     assert law.log_prob([1.0, 1.1]) == -np.inf
 
 
+def test_a_singular_law_far_from_zero_accepts_its_own_rounded_draws():
+    law = ssm.Gaussian([1e8, 1.0], 0.2 * np.outer([0.3, 1.0], [0.3, 1.0]))
+    draws = jax.vmap(law.sample)(jax.random.split(jax.random.key(0), 50))
+    expected = scipy.stats.norm.logpdf(draws[:, 1], 1.0, 0.2**0.5)
+    assert_allclose(jax.vmap(law.log_prob)(draws), expected)
+
+
 def test_derivatives_in_a_variance_are_those_of_autodiff_and_vanish_at_zero():
     def ours(cov):
         return ssm.Gaussian(MEAN, cov).log_prob([0.0, 1.0, 0.5])

@@ -249,6 +249,100 @@ def test_a_filter_goes_on_from_where_it_stopped(method):
     assert_allclose(rest.log_likelihood, whole.log_likelihood, rtol=1e-12)
 
 
+def varying(rows):
+    gains, loadings = np.array([[0.0, 0.9, 0.4, -0.8, 0.6, 1.1], [1.0, 2.0, 0.5, 1.5, -1.0, 0.2]])
+    return model_b(transition=gains[rows, None, None], observation=loadings[rows, None, None])
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        (ssm.Extended(), 1e-10),
+        pytest.param(ssm.Unscented(), 1e-10, marks=pytest.mark.slow),
+        pytest.param(GRID, 1e-8, marks=pytest.mark.slow),
+        pytest.param(ssm.Particle(KEY, 20_000), 5 / np.sqrt(10_000), marks=pytest.mark.slow),
+    ],
+    ids=["Extended", "Unscented", "Grid", "Particle"],
+)
+def test_a_time_varying_model_covers_only_the_steps_of_a_continued_filter(method, tolerance):
+    mean, variance, total, means = 0.0, 1.0, 0.0, []
+    whole, y = varying(slice(None)), Y[5:11, 0]
+    for k, (gain, loading) in enumerate(np.hstack([whole.transition, whole.observation])[..., 0]):
+        if k > 0:
+            mean, variance = gain * mean, gain**2 * variance + 1
+        spread, error = loading**2 * variance + 1, y[k] - loading * mean
+        total += scipy.stats.norm.logpdf(error, 0, np.sqrt(spread))
+        mean, variance = mean + variance * loading * error / spread, variance / spread
+        means.append(mean)
+    start = ssm.filter(varying(slice(3)), y[:3], method=method)
+    rest = ssm.filter(varying(slice(3, None)), y[3:], method=method, start=start)
+    assert_allclose(rest.mean[:, 0], means[3:], atol=tolerance)
+    assert_allclose(rest.log_likelihood, total, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    "method", [ssm.Extended(), pytest.param(ssm.Unscented(), marks=pytest.mark.slow)], ids=repr
+)
+def test_a_gaussian_filter_in_float32_is_right_or_says_that_precision_was_lost(method):
+    def smoothed(prior_var):
+        model = ssm.LinearGaussian(
+            transition=[[1, 1], [0, 1]],
+            transition_cov=0.01 * np.array([[1 / 3, 0.5], [0.5, 1]]),
+            observation=[1, 0],
+            observation_cov=0.01,
+            initial=ssm.Gaussian(np.zeros(2), prior_var),
+        )
+        return ssm.smooth(model, 5.0 + np.arange(30), method=method)
+
+    with jax.enable_x64(False):
+        # The value is that of the inverse of the precision matrix of all the states.
+        assert_allclose(smoothed(100.0).std[0, 0], 0.087, rtol=0.01)
+        for prior_var in (1e4, 1e6, 1e12):
+            with pytest.warns(ssm.AccuracyWarning, match="Rounding may have spoilt"):
+                smoothed(prior_var)
+
+
+class Paired(Square):
+    def observation_law(self, x, step):
+        return dist.MultivariateNormal(jnp.concatenate([x, x]), jnp.eye(2))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [ssm.Particle(KEY, 200), pytest.param(GRID, marks=pytest.mark.slow)],
+    ids=lambda x: x.title(),
+)
+def test_a_partly_missing_row_under_a_joint_law_is_named_as_the_cause(method):
+    y = np.array([[1.0, 0.5], [np.nan, np.nan], [0.3, 0.8]])
+    assert np.isfinite(ssm.log_likelihood(Paired(), y, method=method))
+    y[2, 0] = np.nan
+    with pytest.warns(ssm.AccuracyWarning, match="partly missing at step 2"):
+        assert ssm.log_likelihood(Paired(), y, method=method) == -np.inf
+
+
+class Many(Square):
+    rate: float = ssm.real(default=0.5)
+
+    def initial_law(self):
+        return ssm.Gaussian(jnp.zeros(20), 1.0)
+
+    def transition_law(self, x, step):
+        return ssm.Gaussian(self.rate * x, 1.0)
+
+    def observation_law(self, x, step):
+        return ssm.Gaussian(x.sum(), 1.0)
+
+
+@pytest.mark.parametrize("verb", [ssm.fit, ssm.score, ssm.information, ssm.smooth])
+def test_the_paths_of_every_unit_and_state_count_against_the_memory(verb, monkeypatch):
+    # The paths alone are 100 units of 50 steps of 20,000 particles of 20 states: 16 GB.
+    monkeypatch.setattr("jaxssm._core.platform._memory_limit", lambda: 15e9)
+    data, method = ssm.Panel(np.zeros((100, 50))), ssm.Particle(KEY, 20_000)
+    assert jax.eval_shape(lambda: ssm.log_likelihood(Many(), data, method=method)).shape == ()
+    with pytest.raises(ValueError, match=r"needs about .* GB, but this device has 15\.0 GB"):
+        jax.eval_shape(lambda: verb(Many(), data, method=method))
+
+
 def test_the_likelihood_needs_no_memory_for_the_past():
     def bytes_for(steps):
         function = jax.jit(lambda y: ssm.log_likelihood(AR, y, method=ssm.Particle(KEY, 10_000)))
