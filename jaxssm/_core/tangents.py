@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree, Scalar
 
-from .arrays import Tree, is_traced, select
+from .arrays import Tree, is_traced
 
 Rule = Callable[[Array], Array]
 
@@ -55,6 +55,13 @@ def _spoil(tangent: Array) -> Array:
 def _magnitude(tangent: Array) -> Array:
     """The absolute value, so that a sum of tangents is zero only if they all are."""
     return _on_tangents.bind(tangent, forward=jnp.abs, backward=_magnitude)
+
+
+def _refusal(message: str) -> Rule:
+    def refuse(tangent: Array) -> NoReturn:
+        raise TypeError(message)
+
+    return refuse
 
 
 def _unchanged(tangent: Array) -> Array:
@@ -122,7 +129,7 @@ def with_nan_derivative(tree: Tree, dependence: Scalar) -> Tree:
 def with_nan_derivative_in(tree: Tree, inputs: PyTree, flags: PyTree, dtype: Any) -> Tree:
     """`tree`, whose derivatives are NaN in the flagged entries of `inputs`, and only in those."""
     pairs = zip(jax.tree.leaves(inputs), jax.tree.leaves(flags), strict=True)
-    spoilt = [select(flag, _zero(_spoil, x), 0).sum().astype(dtype) for x, flag in pairs]
+    spoilt = [jnp.where(flag, _zero(_spoil, x), 0).sum().astype(dtype) for x, flag in pairs]
     # The product carries the NaN into the mixed derivatives of a flagged entry and any other.
     source = sum(spoilt, jnp.zeros((), dtype)) * jnp.exp(dependence_on(inputs, dtype))
     return _attach(_magnitude, source, tree)
@@ -137,11 +144,15 @@ def with_refused_derivative(
     result of a verb, that mode gives it NaN tangents and raises nothing.
     """
 
-    def refuse(tangent: Array) -> NoReturn:
-        raise TypeError(message)
+    refuse = _refusal(message)
 
     def rule(tangent: Array) -> Array:
         forward = refuse if alone else _nan_unless_zero
         return _on_tangents.bind(tangent, forward=forward, backward=refuse)
 
     return _attach(rule, dependence, tree)
+
+
+def never_differentiated(x: Scalar, message: str) -> Scalar:
+    """`x`, which raises a TypeError as soon as a tangent reaches it, wanted or not."""
+    return _attach(_refusal(message), x, x)

@@ -21,7 +21,7 @@ from .._core.linalg import diagonal, dot, matmul, matvec, outer, sandwich, vecma
 from .._core.parameters import Vector
 from .._core.platform import check_memory, eigh
 from .._core.status import Status, StatusCode, first_failure, status_if
-from .._core.tangents import dependence_on, with_refused_derivative
+from .._core.tangents import never_differentiated
 from .calculus import negative_hessian
 from .curvature import analyse
 from .objective import Objective, Probe, Surface, usable_loss
@@ -39,6 +39,7 @@ _BINS, _ENOUGH_DRAWS = 16, 256
 _PRECISE, _ROUGH = 0.1, 0.22
 _PARAMETERS_AT_ONCE = 16
 
+_NO_DERIVATIVE = "`fit` cannot be differentiated. Differentiate `log_likelihood` instead."
 _NO_SEARCH = (
     "`optimizer` searches along a line or learns curvature from past gradients, as optax.lbfgs() "
     "does, and neither can be trusted on a noisy likelihood. Leave `optimizer` out, or use one "
@@ -74,8 +75,10 @@ def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Probe, _Dr
     values, layout = objective.natural(point), objective.layout
     model, method = objective.model_at(values), objective.method.reseeded(index)
     expectation = method.expect(model, objective.data)
+    # The model may close over a traced value, which `fit` cannot see among its arguments.
+    loss = -never_differentiated(expectation.log_likelihood, _NO_DERIVATIVE)
     lacks_q = lax.cond(
-        (index == 0) & jnp.isfinite(expectation.log_likelihood),
+        (index == 0) & jnp.isfinite(loss),
         lambda: ~expectation.exists(model, layout),
         lambda: jnp.array(False),
     )
@@ -85,7 +88,7 @@ def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Probe, _Dr
     complete = negative_hessian(method, expectation.q, model, layout)
     observed = complete - matmul(errors, errors.T) / paths
     gradient = -means.sum(axis=(1, 2))
-    loss = jnp.where(lacks_q, jnp.inf, usable_loss(-expectation.log_likelihood, observed.ravel()))
+    loss = jnp.where(lacks_q, jnp.inf, usable_loss(loss, observed.ravel()))
     probe = Probe(point, values, loss, gradient, None, lacks_q=lacks_q)
     return probe, _Draw(gradient, outer(gradient, gradient), complete, observed), paths
 
@@ -262,10 +265,6 @@ def maximise_stochastically(
         no,
     )
     end = lax.while_loop(goes_on, iterate, first)
-
-    # The model may close over a traced value, which `fit` cannot see among its arguments.
-    message = "`fit` cannot be differentiated. Differentiate `log_likelihood` instead."
-    end = with_refused_derivative(lax.stop_gradient(end), dependence_on(end, size.dtype), message)
 
     point = jnp.where(end.converged, end.point, end.progress.best.point)
     known = select(end.measurements > 1, _mean(end.measured, end.measurements)[0], end.recent)

@@ -41,11 +41,11 @@ from .._core.status import Status, StatusCode, first_failure, gravest_position
 from .._core.tables import moments_frame
 from .._core.tangents import with_refused_derivative
 from .._core.timeline import Step, Track, is_panel
+from .estimators import Estimator, Sizes
 from .filtering import Cloud, systematic
 from .modes import ITERATIONS, Target, absolute_inverse, find_mode
 from .particle import Particle
 from .reweighting import Run
-from .summaries import Sizes, Summary
 
 _CANDIDATES = 50
 _NO_DERIVATIVE = (
@@ -183,7 +183,7 @@ class _Modes(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sweep(Summary):
+class _Sweep(Estimator):
     options: _Options
 
     differentiable: ClassVar[bool] = False

@@ -26,10 +26,10 @@ from .._core.tangents import (
     with_refused_derivative,
 )
 from .._core.timeline import Origin, Track, each_track, is_panel, time_series, unit_keys
+from .estimators import Estimator, Filtered, Forecast, Sampled, Sizes, Smoothed, Weighted
 from .filtering import Cloud, run_filter
 from .paths import complete_log_likelihoods
 from .reweighting import Run
-from .summaries import Filtered, Forecast, Sampled, Sizes, Smoothed, Summary, Weighted
 from .support import Witnesses, moves_support, read_laws
 from .units import run_units
 
@@ -64,7 +64,7 @@ class SampledStates(ParticleStates):
 
 
 class Findings(NamedTuple):
-    """What a `Summary` found, with a leading unit axis for a panel.
+    """What an `Estimator` found, with a leading unit axis for a panel.
 
     Attributes:
         dependence: zero, but it changes with every input. It lets a derivative be refused.
@@ -79,7 +79,8 @@ class Findings(NamedTuple):
 def _sampled(total: Evaluation, found: Findings, draws: Array) -> SampledStates:
     sizes = found.effective_size[..., -draws.shape[-3] :]
     draws = with_refused_derivative(draws, found.dependence, _NO_DERIVATIVE, alone=False)
-    return SampledStates(*found.estimates, total.log_likelihood, total.status, sizes, draws)
+    mean, cov = found.estimates
+    return SampledStates(mean, cov, total.log_likelihood, total.status, sizes, draws)
 
 
 class Particle(AbstractMethod):
@@ -118,11 +119,14 @@ class Particle(AbstractMethod):
         self.particles = check_count("particles", particles, 2)
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
-        return self.run(model, data, Summary())[0]
+        return self.run(model, data, Estimator())[0]
 
     def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
-        total, ((mean, cov, *weights), last, sizes, _) = self.run(model, data, Filtered(), origin)
-        return ParticleStates(mean, cov, *total[:2], sizes, _origin=Cloud(last, *weights))
+        total, ((mean, cov, *weights), particles, sizes, _) = self.run(
+            model, data, Filtered(), origin
+        )
+        last = Cloud(particles, *weights)
+        return ParticleStates(mean, cov, total.log_likelihood, total.status, sizes, _origin=last)
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> SampledStates:
         total, found = self.run(model, data, Smoothed())
@@ -155,10 +159,10 @@ class Particle(AbstractMethod):
         self,
         model: AbstractModel,
         data: AbstractData,
-        summary: Summary,
+        estimator: Estimator,
         origin: Origin | None = None,
     ) -> tuple[Evaluation, Findings]:
-        """Filter each unit, and return what `summary` makes of it."""
+        """Filter each unit, and return what `estimator` makes of it."""
         general, y = state_space(model), time_series(data).y
         states = jax.eval_shape(lambda: draw_from(general.initial_law(), self.key, y.dtype)).size
         sizes = Sizes(math.prod(y.shape[:-2]), *y.shape[-2:], states, self.particles)
@@ -171,26 +175,29 @@ class Particle(AbstractMethod):
             )
             check_memory(one_step + numbers, like, request, "Use fewer particles or draws.")
 
-        require(summary.memory(sizes), "This request")
+        require(estimator.memory(sizes), "This request")
 
         def estimate(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
             filter_key, key = jax.random.split(key)
-            filtered = run_filter(model, track, filter_key, self.particles, self.resample_below)
-            return (*filtered, key), summary.find(Run(model, track, *filtered, key))
+            last, history = run_filter(
+                model, track, filter_key, self.particles, self.resample_below
+            )
+            return (last, history, key), estimator.find(Run(model, track, last, history, key))
 
-        def surrogate(run: Run, draws: Any) -> tuple[Scalar, PyTree]:
-            require(summary.derivative_memory(sizes) + sizes.witnesses, "A derivative")
-            return summary.surrogate(run, draws)
+        def surrogate(run: Run, draws: Any, encloses: bool = False) -> tuple[Scalar, PyTree]:
+            require(estimator.derivative_memory(sizes) + sizes.witnesses, "A derivative")
+            return estimator.surrogate(run, draws, encloses)
 
         def one_unit(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
             # The conversion finds any traced values that the model closes over.
             closed = eqx.filter_closure_convert(estimate, model, track, key)
-            constant, *arguments = without_gradient((closed, model, track))
-            filtered, (estimates, draws) = constant(*arguments, key)
+            constant, arguments = without_gradient((closed, (model, track, key)))
+            filtered, (estimates, draws) = constant(*arguments)
             run, values = Run(model, track, *filtered), (jnp.zeros((), y.dtype), estimates)
-            if summary.differentiable and is_traced(closed):
-                values = jax.tree.map(jnp.add, values, derivative_only(surrogate(run, draws)))
-            elif summary.differentiable:
+            if estimator.differentiable and is_traced(closed):
+                changes = derivative_only(surrogate(run, draws, encloses=True))
+                values = jax.tree.map(jnp.add, values, changes)
+            elif estimator.differentiable:
                 values = with_derivatives_of(surrogate, values, run, draws)
             dependence = dependence_on((closed, model, track), y.dtype)
             effective = with_nan_derivative(run.history.effective_size, dependence)

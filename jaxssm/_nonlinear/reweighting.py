@@ -46,7 +46,8 @@ class Run(NamedTuple):
         """The tilt of each path up to the last observation, and up to the last step."""
         totals = complete_log_likelihoods(self.model, self.track, paths.states)
         if self.track.start is not None:
-            totals = tuple(x + self.track.start.log_weights[paths.roots] for x in totals)
+            inherited = self.track.start.log_weights[paths.roots]
+            totals = (totals[0] + inherited, totals[1] + inherited)
         return derivative_only(totals)
 
     def filter_tilts(self) -> Float[Array, "T n"]:
@@ -83,15 +84,16 @@ class Run(NamedTuple):
         return prepend(first, lax.scan(step, first, items)[1])
 
 
-def with_supports_checked(smooth: Tree, run: Run, witnesses: Witnesses) -> Tree:
+def with_supports_checked(smooth: Tree, run: Run, witnesses: Witnesses, encloses: bool) -> Tree:
     """`smooth`, with NaN derivatives in every input that moves the support of a law.
 
-    If the filter has collapsed, all its derivatives are NaN.
+    If the model `encloses` traced values, they are inputs too. If the filter has collapsed, all
+    derivatives are NaN.
     """
-    track = run.track._replace(start=None)
-    # The conversion finds the traced values that the model closes over, which are inputs too.
-    # Equinox would pass over a plain function, so it gets a partial one.
-    read = eqx.filter_closure_convert(functools.partial(read_laws), run.model, track, witnesses)
+    track, read = run.track._replace(start=None), functools.partial(read_laws)
+    if encloses:
+        # This finds the enclosed values, though only in a callable that is not a plain function.
+        read = eqx.filter_closure_convert(read, run.model, track, witnesses)
     inputs, rest = eqx.partition(((read, run.model), track), is_traced_float)
 
     def read_at(*inputs: PyTree) -> Any:

@@ -91,7 +91,7 @@ def read_laws(model: AbstractStateSpace, track: Track, witnesses: Witnesses) -> 
 
     def each(law_at: Callable[[Array, Step], Law], pairs: tuple, steps: Step) -> _Reading:
         one_step = jax.vmap(lambda x, value, step: drawn(law_at(x, step), value), (0, 0, None))
-        return jax.vmap(one_step)(*pairs, steps)
+        return jax.vmap(one_step)(pairs[0], pairs[1], steps)
 
     def observed(states: Array, now: Track) -> _Reading:
         def one(x: Array) -> _Reading:

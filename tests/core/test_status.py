@@ -14,7 +14,7 @@ from jaxssm._core.status_codes import BY_SEVERITY, DOUBTS, MESSAGES
 
 def statuses(codes):
     codes = np.array(codes, np.int32)
-    return ssm.Status(codes, np.zeros_like(codes), np.zeros_like(codes))
+    return ssm.Status(*jax.device_put((codes, 0 * codes, 0 * codes)))
 
 
 def test_every_code_has_one_rank_and_a_message():
@@ -24,7 +24,7 @@ def test_every_code_has_one_rank_and_a_message():
 def test_a_doubt_never_hides_a_failure():
     failures = [code for code in StatusCode if code not in (StatusCode.OK, *DOUBTS)]
     assert {StatusCode.COLLAPSE, StatusCode.SINGULAR_SCAN, StatusCode.PARTLY_MISSING} < {*failures}
-    pairs = np.array(list(itertools.product((StatusCode.OK, *DOUBTS), failures)))
+    pairs = np.array(list(itertools.product((StatusCode.OK, *DOUBTS), failures)), np.int32)
     for both in (pairs, pairs[:, ::-1]):
         assert (jax.jit(first_failure)(*map(statuses, both.T)).code == pairs[:, 1]).all()
         assert (jax.jit(jax.vmap(worst_unit))(statuses(both)).code == pairs[:, 1]).all()

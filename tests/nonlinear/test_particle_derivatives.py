@@ -179,7 +179,7 @@ WITHOUT_DERIVATIVE = {
     ("name", "mode"),
     [
         ("sample_states", jax.grad),
-        ("sample_states", jax.jacfwd),
+        pytest.param("sample_states", jax.jacfwd, marks=pytest.mark.slow),
         pytest.param("ml_filter", jax.jacfwd, marks=pytest.mark.slow),
         pytest.param("ml_smooth", jax.grad, marks=pytest.mark.slow),
         pytest.param("interval", jax.grad, marks=pytest.mark.slow),

@@ -50,7 +50,7 @@ class Sizes(NamedTuple):
         return self.steps * min(self.particles, 128) * (2 * self.states + 16)
 
 
-class Summary:
+class Estimator:
     """What to keep of a filter. This one keeps only the log-likelihood.
 
     Attributes:
@@ -89,14 +89,14 @@ class Summary:
         """The same for a derivative, whose backward pass keeps the paths of every unit."""
         return sizes.steps * sizes.cloud + (2 * sizes.units + 1) * sizes.paths
 
-    def surrogate(self, run: Run, draws: Any) -> tuple[Scalar, PyTree]:
+    def surrogate(self, run: Run, draws: Any, encloses: bool) -> tuple[Scalar, PyTree]:
         """Expressions with the derivatives of the log-likelihood and of the estimates."""
         observed, whole = run.path_tilts(self.paths(run, draws))
         smooth = jnp.log(jnp.exp(observed).mean()), self.reweigh(run, draws, whole)
-        return with_supports_checked(smooth, run, self.witnesses(run, draws))
+        return with_supports_checked(smooth, run, self.witnesses(run, draws), encloses)
 
 
-class Filtered(Summary):
+class Filtered(Estimator):
     """The filtered moments, and the last cloud, whose weights carry the derivatives onward."""
 
     def memory(self, sizes: Sizes) -> int:
@@ -114,7 +114,7 @@ class Filtered(Summary):
         return *jax.vmap(Cloud.moments)(clouds._replace(weights=weights)), tilts[-1], weights[-1]
 
 
-class Smoothed(Summary):
+class Smoothed(Estimator):
     """Paths from the smoothing law, and their moments."""
 
     def memory(self, sizes: Sizes) -> int:
@@ -134,7 +134,7 @@ class Smoothed(Summary):
         return draws
 
 
-class Weighted(Summary):
+class Weighted(Estimator):
     """Paths from the smoothing law with their weights, for an E-step."""
 
     def memory(self, sizes: Sizes) -> int:
@@ -153,7 +153,7 @@ class Weighted(Summary):
 
 
 @dataclasses.dataclass(frozen=True)
-class Sampled(Summary):
+class Sampled(Estimator):
     """A number of paths, and nothing that has a derivative."""
 
     count: int
@@ -169,7 +169,7 @@ class Sampled(Summary):
 
 
 @dataclasses.dataclass(frozen=True)
-class Forecast(Summary):
+class Forecast(Estimator):
     """Draws of the observations at the last `steps`, and their moments."""
 
     steps: int
@@ -195,14 +195,16 @@ class Forecast(Summary):
         return _moments(draws[2]), draws
 
     def reweigh(self, run: Run, draws: tuple, whole: Float[Array, " n"]) -> PyTree:
-        def tilted(tilts: Array, rows: Array, states: Array, drawn: Array, now: Track) -> Array:
+        def tilted(tilts: Array, draws: tuple, now: Track) -> Array:
+            rows, states, drawn = draws
+
             def density(x: Array, y: Array) -> Scalar:
                 return state_density(run.model.observation_law(x, now.steps), y)
 
             return tilts[rows] + derivative_only(jax.vmap(density)(states, drawn))
 
         future = slice(-self.steps, None)
-        tilts = jax.vmap(tilted)(run.filter_tilts()[future], *draws, run.track.at(future))
+        tilts = jax.vmap(tilted)(run.filter_tilts()[future], draws, run.track.at(future))
         return _moments(draws[2], tilts)
 
     def witnesses(self, run: Run, draws: tuple) -> Witnesses:
