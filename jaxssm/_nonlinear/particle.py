@@ -122,10 +122,8 @@ class Particle(AbstractMethod):
         return self.run(model, data, Estimator())[0]
 
     def filter(self, model: AbstractModel, data: AbstractData, origin: Origin | None) -> States:
-        total, ((mean, cov, *weights), particles, sizes, _) = self.run(
-            model, data, Filtered(), origin
-        )
-        last = Cloud(particles, *weights)
+        total, ((mean, cov, *weights), x, sizes, _) = self.run(model, data, Filtered(), origin)
+        last = Cloud(x, *weights)
         return ParticleStates(mean, cov, total.log_likelihood, total.status, sizes, _origin=last)
 
     def smooth(self, model: AbstractModel, data: AbstractData) -> SampledStates:
@@ -165,7 +163,7 @@ class Particle(AbstractMethod):
         """Filter each unit, and return what `estimator` makes of it."""
         general, y = state_space(model), time_series(data).y
         states = jax.eval_shape(lambda: draw_from(general.initial_law(), self.key, y.dtype)).size
-        sizes = Sizes(math.prod(y.shape[:-2]), *y.shape[-2:], states, self.particles)
+        sizes = Sizes(math.prod(y.shape[:-2]), y.shape[-2], y.shape[-1], states, self.particles)
         like = jax.ShapeDtypeStruct((), y.dtype)
 
         def require(numbers: int, request: str) -> None:

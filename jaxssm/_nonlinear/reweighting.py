@@ -44,11 +44,10 @@ class Run(NamedTuple):
 
     def path_tilts(self, paths: Paths) -> tuple[Array, Array]:
         """The tilt of each path up to the last observation, and up to the last step."""
-        totals = complete_log_likelihoods(self.model, self.track, paths.states)
-        if self.track.start is not None:
-            inherited = self.track.start.log_weights[paths.roots]
-            totals = (totals[0] + inherited, totals[1] + inherited)
-        return derivative_only(totals)
+        observed, whole = complete_log_likelihoods(self.model, self.track, paths.states)
+        start = self.track.start
+        inherited = 0 if start is None else start.log_weights[paths.roots]
+        return derivative_only(observed + inherited), derivative_only(whole + inherited)
 
     def filter_tilts(self) -> Float[Array, "T n"]:
         """The tilt of each particle's weight, which it inherits from its ancestors.
@@ -73,7 +72,8 @@ class Run(NamedTuple):
             before, cloud, parents, now = item
             rows = living(cloud)
             terms = joint.later(before[parents[rows]], cloud.particles[rows], now)
-            return (normalised(tilts[parents[rows]] + terms, cloud),) * 2
+            tilts = normalised(tilts[parents[rows]] + terms, cloud)
+            return tilts, tilts
 
         cloud = jax.tree.map(lambda x: x[0], clouds)
         later = jax.tree.map(lambda x: x[1:], (clouds, self.history.parents))

@@ -25,7 +25,7 @@ from .filtering import History
 # Rows: no change, then up and down by a share of the value, then away from zero by a fixed amount,
 # which tests a value that is too small for a share of it to show. They only probe, so the units of
 # the data change no result.
-_NUDGES = np.array([[0, 0], [0.02, 0], [-0.02, 0], [0, 0.02]])
+_NUDGES = np.array([[0, 0], [0.02, 0], [-0.02, 0], [0, 0.02]], np.float32)
 _FEWEST_PER_STEP, _FEWEST_IN_ALL = 128, 8192
 
 
