@@ -104,9 +104,10 @@ def test_each_verb_runs_in_float32_and_lowers_with_its_gradient_or_says_what_to_
 
     def with_gradients(model, data, method):
         def total(model):
-            return sum(
-                VERBS[verb](model, data, method).sum() for verb in list(VERBS)[:-1] if works[verb]
-            )
+            # The draws of Particle have no derivative.
+            skipped = ("EM", "sample_states") if name == "Particle" else ("EM",)
+            verbs = [verb for verb in VERBS if works[verb] and verb not in skipped]
+            return sum(VERBS[verb](model, data, method).sum() for verb in verbs)
 
         # `fit` adds the same search to every likelihood, so one of each kind of search will do.
         fits = name in ("Kalman", "Particle", "Enumeration")
