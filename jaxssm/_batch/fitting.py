@@ -47,8 +47,9 @@ def fit_batch(
 
     Args:
         model: the starting point of every fit.
-        batch: a list or a dict of data sets; an array with a series in each row; a `Panel`, whose
-            units become separate series; or data with one more leading axis, as `jax.vmap` makes.
+        batch: a list of data sets, or a dict of `Series` or of columns; an array with a series in
+            each row; a `Panel`, whose units become separate series; or data with one more leading
+            axis, as `jax.vmap` makes.
         mesh: a `jax.sharding.Mesh` of any shape, to spread the members over its devices.
         chunk_size: the members that one core or device takes at a time. Lower it to save memory.
         progress: whether to show a bar. By default, on a long run in a terminal or a notebook.

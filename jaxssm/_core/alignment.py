@@ -7,7 +7,7 @@ decides only where one side has none.
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Int
@@ -21,29 +21,36 @@ from .status import AccuracyWarning, warn
 
 Data = TypeVar("Data", bound=AbstractData)
 Positions = Int[np.ndarray, " n"]
+Numbers = Literal["strict", "lenient", "labels"]
 
 ROLES = ("y", "inputs", "state_inputs", "states")
 _MOST_SHOWN = 5
 
 
 class LabelledArray(NamedTuple):
-    """An array, with the labels of its leading axes and the names of its columns, or `None`."""
+    """An array, with the labels of its leading axes and the names of its columns, or `None`.
+
+    Attributes:
+        series: for a matrix of inputs at each step, the names of its rows.
+    """
 
     values: Any
     axes: tuple[Any, ...]
     names: tuple[str, ...] | None = None
+    series: tuple[str, ...] | None = None
 
 
-def _keys(labels: Any) -> list[Any]:
+def _keys(*sides: Any) -> list[list[Any]]:
     """Labels as values that are equal if they mean the same, as a date and its ISO text do."""
-    if isinstance(labels, tuple | list):
-        return list(labels)
-    stamps = as_stamps(labels)
-    if stamps is None:
-        return labels.tolist()
-    if not stamps.dated:
-        return stamps.values.tolist()
-    return seconds_between(np.zeros((), stamps.values.dtype), stamps.values).round(6).tolist()
+    stamps = [None if isinstance(x, tuple | list) else as_stamps(x) for x in sides]
+    if all(x is not None and x.dated for x in stamps):
+        dates = [x.values for x in stamps if x is not None]
+        return [seconds_between(np.zeros((), x.dtype), x).round(6).tolist() for x in dates]
+    keys = [list(x) if isinstance(x, tuple | list) else x.tolist() for x in sides]
+    if len({isinstance(x[0], str) for x in keys if x}) == 1:
+        return keys
+    # One reader takes an identifier for a number, and another for text.
+    return [[str(int(k) if isinstance(k, float) and k % 1 == 0 else k) for k in x] for x in keys]
 
 
 def _listed(labels: Any, chosen: Sequence[int]) -> str:
@@ -57,7 +64,7 @@ def locate(found: Any, wanted: Any) -> Positions | None:
     """Where each of the `wanted` labels is among those `found`, or -1; `None` if they are equal."""
     if found is wanted or (hasattr(found, "equals") and found.equals(wanted)):
         return None
-    have, want = _keys(found), _keys(wanted)
+    have, want = _keys(found, wanted)
     if have == want:
         return None
     places = {key: i for i, key in enumerate(have)}
@@ -89,21 +96,23 @@ def match(
         return positions
     causes = [f"{_listed(wanted, missing)} missing"] * bool(missing)
     causes += [f"{_listed(found, unknown)} not expected"] * bool(unknown)
-    if any(len(set(keys)) < len(keys) for keys in (_keys(found), _keys(wanted))):
+    if any(len(set(keys)) < len(keys) for keys in _keys(found, wanted)):
         causes = ["some labels repeat"]
     raise ValueError(f"{problem}: {'; '.join(causes)}. {advice}")
 
 
 def align(
-    arrays: Mapping[str, LabelledArray], nouns: Sequence[str], *, strict: bool = False
+    arrays: Mapping[str, LabelledArray], nouns: Sequence[str], numbers: Numbers = "lenient"
 ) -> tuple[dict[str, Any], list[Any]]:
     """The arrays in the order of the first that has labels, and the labels of each leading axis.
 
     Args:
         arrays: each argument, by name.
         nouns: what to call the labels of each axis in an error.
-        strict: whether to refuse rows whose numbers differ. Sorting a table shuffles the numbers
-            of its rows, and `reset_index` then changes them, so they may not belong together.
+        numbers: what to make of rows that are only numbered. Sorting a table shuffles its numbers
+            and `reset_index` changes them, so equal numbers may not belong together. `"strict"`
+            refuses any difference. `"lenient"` refuses another order, but takes 0, 1, 2, ... for
+            no labels beside other labels. `"labels"` matches them as pandas does.
     """
     values, axes = {name: array.values for name, array in arrays.items()}, []
     for axis, noun in enumerate(nouns):
@@ -114,7 +123,7 @@ def align(
                 continue
             if wanted is not None:
                 problem = f"The {noun} of `{name}` differs from that of `{owner}`"
-                positions = _match_axis(found, wanted, problem, strict)
+                positions = _match_axis(found, wanted, problem, numbers)
                 # `times` may lack the axis of units.
                 own_axis = axis - len(nouns) if name == "times" else axis
                 values[name] = take(values[name], positions, own_axis)
@@ -125,15 +134,20 @@ def align(
     return values, axes
 
 
-def _match_axis(found: Any, wanted: Any, problem: str, strict: bool) -> Positions | None:
+def _match_axis(found: Any, wanted: Any, problem: str, numbers: Numbers) -> Positions | None:
     advice = "Give them the same labels, or pass plain arrays to match by position."
     positions = locate(found, wanted)
     if positions is None:
         return None
-    if strict and wanted.dtype.kind in "iu" and time_stamps(wanted) is None:
+    numbered = numbers_its_rows(found) or numbers_its_rows(wanted)
+    if numbers == "strict":
+        doubtful = wanted.dtype.kind in "iu" and time_stamps(wanted) is None
+    else:
+        doubtful = numbers == "lenient" and numbered and (positions >= 0).all()
+    if doubtful:
         raise ValueError(f"{problem}, so their rows may not match. {advice}")
-    if not strict and (positions < 0).any():
-        if numbers_its_rows(found) or numbers_its_rows(wanted):
+    if numbers != "strict" and (positions < 0).any():
+        if numbered:
             return None
         if (positions < 0).all() and all(as_stamps(x) is None for x in (found, wanted)):
             # Wide tables often name their columns sales1990, sales1991 and price1990, price1991.

@@ -92,6 +92,13 @@ def as_numbers(values: Values, name: str) -> np.ndarray:
     return array
 
 
+def depth(values: Values) -> int:
+    """The number of axes, also of nested lists whose rows have unequal lengths."""
+    if isinstance(values, list | tuple):
+        return 1 + (depth(values[0]) if values else 0)
+    return len(values.shape) if hasattr(values, "shape") else np.ndim(values)
+
+
 def _is_masked(values: Values) -> bool:
     rows = values if isinstance(values, list | tuple) else [values]
     return any(isinstance(row, np.ma.MaskedArray) for row in rows)

@@ -82,6 +82,7 @@ class Clock:
         unit: what a time of one means to the model, if dates decided that.
         time: the value of `times` at `last`, if the data have `times`.
         fills: whether a period that is absent is a gap. It is not if the user gave the `times`.
+        guessed: whether the times only look like times, so that nothing may be moved by them.
     """
 
     last: Any
@@ -91,6 +92,7 @@ class Clock:
     unit: Span | None = None
     time: float | None = None
     fills: bool = True
+    guessed: bool = False
 
     @property
     def kind(self) -> str:
@@ -131,27 +133,31 @@ def _months(dates: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         lambda count: np.busday_offset(ends(count)[1], 0, "backward"),
         lambda count: np.busday_offset(ends(count)[0], 0, "forward"),
     )
-    misses = [np.abs((rule(months.astype(np.int64)) - days).astype(int)) for rule in rules]
+    misses = []
+    for rule in rules:
+        misses.append(np.abs((rule(months.astype(np.int64)) - days).astype(int)))
+        if not misses[-1].any():
+            return rule
     best = int(np.argmin([np.count_nonzero(miss) for miss in misses]))
     # Holidays move a date by a few days. But so does a spacing of four weeks.
-    weekly = np.all(np.diff(days).astype(int) % 7 == 0) and misses[best].any()
+    weekly = np.all(np.diff(days).astype(int) % 7 == 0)
     close = misses[best].max() <= 3 or np.ptp(day_of_month) <= 3
     return rules[best] if close and not weekly else None
 
 
 def _calendar(
-    times: np.ndarray, working_days: bool
+    times: np.ndarray, working_days: bool | None
 ) -> tuple[np.ndarray, Span, Callable[[np.ndarray], np.ndarray]]:
     """Increasing times as counts of the tick in which they may be even, and the way back."""
     if times.dtype.kind not in "Mm":
         return times, Span(1, ""), lambda counts: counts
     if times.dtype.kind == "M":
         days = times.astype("datetime64[D]")
-        if (date_in := _months(times)) is not None:
+        if not working_days and (date_in := _months(times)) is not None:
             return times.astype("datetime64[M]").astype(np.int64), _UNITS["month"], date_in
         gaps = np.diff(days).astype(int)
         daily = np.all(times == days) and gaps.min() == 1 and gaps.max() > 1
-        if working_days and daily and np.is_busday(days).all():
+        if (daily if working_days is None else working_days) and np.is_busday(days).all():
             counts = np.busday_count(days[0], days)
             return counts, WORKING_DAY, lambda counts: np.busday_offset(days[0], counts)
     name, multiple = np.datetime_data(times.dtype)
@@ -159,8 +165,13 @@ def _calendar(
     return times.astype(np.int64), tick, lambda counts: counts.astype(np.int64).astype(times.dtype)
 
 
-def even_grid(times: np.ndarray, *, ahead: int = 0, working_days: bool = True) -> TimeGrid | None:
-    """The grid on which increasing times lie, with `ahead` more steps; `None` if there is none."""
+def even_grid(
+    times: np.ndarray, *, ahead: int = 0, working_days: bool | None = None
+) -> TimeGrid | None:
+    """The grid on which increasing times lie, with `ahead` more steps; `None` if there is none.
+
+    Daily dates that skip the weekends count in `working_days`, unless that is said either way.
+    """
     if len(times) == 1:
         return None if ahead else TimeGrid(np.zeros(1, int), None, times)
     counts, tick, to_label = _calendar(times, working_days)

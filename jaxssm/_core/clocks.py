@@ -17,7 +17,7 @@ from .calendars import (
     seconds_between,
     usual_gap,
 )
-from .dates import Stamps, are_coded_dates, show, time_stamps, year_last_readings
+from .dates import Stamps, are_coded_dates, are_years, show, time_stamps, year_last_readings
 from .status import AccuracyWarning, warn
 
 _SORT = "Sort the rows from oldest to newest, or pass plain arrays if their order is right."
@@ -27,12 +27,12 @@ class MisorderedRows(AccuracyWarning, ValueError):
     """Rows out of the order of time. Where warnings are errors, it is the error that verbs give."""
 
 
-def judge_index(index: Any, *, sets_unit: bool) -> dict[str, Any]:
+def judge_index(index: Any, dt: float | None = 1.0) -> dict[str, Any]:
     """The `clock`, `misordered` and `caution` of the `Labels` of rows that count as consecutive.
 
     Args:
         index: the labels of the rows.
-        sets_unit: whether a step is the unit of time, as it is without a `dt`.
+        dt: how many units of time a step is, if that is known.
     """
     stamps = time_stamps(index)
     if stamps is None:
@@ -44,12 +44,15 @@ def judge_index(index: Any, *, sets_unit: bool) -> dict[str, Any]:
     if np.any(back := times[1:] < times[:-1]):
         earlier, later = (show(times[np.argmax(back) + i]) for i in (0, 1))
         way = "runs newest first" if back.all() else "goes back in time"
-        return {"misordered": f"The index of `y` {way}: {later} follows {earlier}. {_SORT}"}
+        sure = not stamps.guessed or (not np.any(times[1:] > times[:-1]) and are_years(times))
+        message = f"The index of `y` {way}: {later} follows {earlier}. {_SORT}"
+        return {"misordered" if sure else "caution": message}
     if not stamps.dated and (are_coded_dates(times) or np.any(times[1:] == times[:-1])):
         return {}
     step = even_step(times)
-    unit = step if stamps.dated and sets_unit else None
-    found: dict[str, Any] = {"clock": Clock(times[-1], stamps.offset, len(times), step, unit)}
+    unit = Span(step.length / dt, step.base) if stamps.dated and step and dt else None
+    clock = Clock(times[-1], stamps.offset, len(times), step, unit, guessed=stamps.guessed)
+    found: dict[str, Any] = {"clock": clock}
     # A pandas frequency vouches for dates, even with holidays. That of periods is only a length.
     vouched = getattr(index, "freq", None) is not None and not hasattr(index, "to_timestamp")
     if step is None and len(times) > 1 and not vouched:
@@ -58,16 +61,24 @@ def judge_index(index: Any, *, sets_unit: bool) -> dict[str, Any]:
 
 
 def _judge_other_labels(index: Any) -> dict[str, Any]:
+    if getattr(index, "nlevels", 1) > 1:
+        return _judge_levels(index)
     readings = year_last_readings(index)
     if readings and all(np.any(np.diff(dates) < 0) for dates in readings):
         problem = "The index of `y` goes back in time, whether its days or its months come first."
         return {"misordered": f"{problem} Convert it to dates. {_SORT}"}
     counted = index.dtype.kind in "iu" and len(index) > 2
-    # Sorting a newest-first table leaves the numbers of its rows counting down to 0.
-    if counted and index[-1] > 0 and np.all(np.diff(np.asarray(index, float)) < 0):
+    # Sorting a newest-first table leaves the numbers of its rows counting down, but not to 1.
+    if counted and index[-1] == 1 and np.all(np.diff(np.asarray(index, float)) < 0):
         problem = f"The index of `y` falls from {index[0]} to {index[-1]}, as if newest first."
         return {"caution": f"{problem} {_SORT}"}
     return {}
+
+
+def _judge_levels(index: Any) -> dict[str, Any]:
+    """An index such as (year, quarter). Its later levels may be names, whose order is unknown."""
+    found = judge_index(index.get_level_values(0))
+    return {"misordered": found["misordered"]} if "misordered" in found else {}
 
 
 def _uneven(times: np.ndarray) -> str:
@@ -105,8 +116,9 @@ def choose_unit(
         return even_grid(distinct.values), None
     if time_unit is not None:
         unit = as_unit(time_unit)
-        grid = even_grid(distinct.values, working_days=unit == WORKING_DAY)
-        if unit == WORKING_DAY and (grid is None or grid.step not in (None, DAY, WORKING_DAY)):
+        grid = even_grid(distinct.values, working_days=unit.base == WORKING_DAY.base)
+        on_weekdays = grid is not None and (grid.step is None or grid.step.base == unit.base)
+        if unit.base == WORKING_DAY.base and not on_weekdays:
             raise ValueError('time_unit="working day" needs dates from Monday to Friday.')
         return grid, unit
     grid = even_grid(distinct.values)

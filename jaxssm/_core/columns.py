@@ -79,10 +79,13 @@ def is_missing(item: object) -> bool:
     return item is None or (pandas is not None and item is pandas.NA) or bool(item != item)
 
 
+def is_blank(cell: object) -> bool:
+    """Whether one label is missing. Empty text is, as some readers give it."""
+    return not cell.strip() if isinstance(cell, str) else is_missing(cell)
+
+
 def blank_cells(column: np.ndarray) -> np.ndarray:
-    """Which entries of a column of labels are missing. Empty text is, as some readers give it."""
+    """Which entries of a column of labels are missing."""
     if column.dtype.kind not in "OUT":
         return column != column
-    cells = column.ravel().tolist()
-    blank = [not cell.strip() if isinstance(cell, str) else is_missing(cell) for cell in cells]
-    return np.array(blank, bool).reshape(column.shape)
+    return np.array(list(map(is_blank, column.ravel().tolist())), bool).reshape(column.shape)

@@ -10,7 +10,7 @@ from .arrays import is_traced
 from .calendars import DAY, WORKING_DAY, Clock, Span, even_grid, seconds_between, steps_after
 from .clocks import judge_index, step_in_units
 from .data import AbstractTimeSeries
-from .dates import as_stamps, one_time_of_day, show
+from .dates import are_years, as_stamps, one_time_of_day, show
 from .labels import Labels, relabel
 from .padding import with_gaps
 from .status import AccuracyWarning, warn
@@ -44,42 +44,76 @@ def going_on(earlier: Labels, data: AbstractTimeSeries, name: str, owner: str) -
     if before is None or own is None or stamps is None:
         return Continuation(data)
     last = _on_clock_of(own, before, stamps)
+    guessed = before.guessed or own.guessed
+    if guessed and not (are_years(last) and are_years(stamps)):
+        return Continuation(data)
     if stamps.ndim == 1 and stamps[0] <= last:
         raise ValueError(
             f"The times of {name} must go on from where {owner} stopped, at {show(last)}, but they "
             f"begin at {show(stamps[0])}."
         )
     step = _step(before, last, stamps)
-    steps = steps_after(last, stamps, step) if step and stamps.ndim == 1 else None
+    steps = _steps_by_frequency(earlier.index, data.labels.index)
+    if steps is None and step and stamps.ndim == 1:
+        steps = steps_after(last, stamps, step)
+    even = steps is not None and steps[-1] == len(steps)
     unit = before.unit or own.unit
     if before.steps == 1 and before.unit is None and own.kind != "f" and data.dt is None:
         unit = step or unit
     clock = dataclasses.replace(
         own, steps=before.steps + own.steps, step=step, unit=unit, fills=before.fills
     )
-    if own.kind == "f" and before.time is None and own.time is not None:
-        return Continuation(data)
-    if step and steps is not None and before.fills:
+    if steps is not None and before.fills and (even or not guessed):
         if steps[-1] > _MOST_ABSENT_STEPS:
             raise ValueError(f"The times of {name} end {steps[-1]:,} steps after those of {owner}.")
         clock = dataclasses.replace(clock, steps=before.steps + int(steps[-1]))
-        return _on_grid(data, steps - 1, last, clock)
-    if own.kind != "f" and (before.time is not None or (own.time is not None and before.unit)):
-        unit = unit or DAY
-        elapsed = seconds_between(last, stamps) if steps is None else steps * (step or DAY).seconds
-        origin = (before.steps - 1) * (step_in_units(before.step, unit) or 1)
-        times = (origin if before.time is None else before.time) + elapsed / unit.seconds
-        data = data.replace(times=times, dt=None)
-        clock = dataclasses.replace(clock, unit=unit, time=times.max(), fills=False)
-    elif step and before.fills and data.times is None:
-        warn(
-            f'The times of {name} do not keep to the spacing of {owner}, "{step}" from '
-            f"{show(last)}, but its rows are taken as the next steps.",
-            AccuracyWarning,
+        return _on_grid(data, steps - 1, before, clock)
+
+    times = _times(before, own, clock, last, stamps, steps)
+    if times is not None:
+        data = (
+            data
+            if own.kind == "f" and data.times is not None
+            else data.replace(times=times, dt=None)
         )
-        return Continuation(_relabelled(data, clock))
-    even = steps is not None and steps[-1] == len(steps)
-    return Continuation(_relabelled(data, clock if even else dataclasses.replace(clock, step=None)))
+        clock = dataclasses.replace(clock, time=times.max(), fills=False)
+        return Continuation(
+            _relabelled(data, clock if even else dataclasses.replace(clock, step=None))
+        )
+    problem = f"The times of {name} do not keep to the spacing of {owner}"
+    if own.time is not None and data.times is not None and own.kind == "f":
+        raise ValueError(f"{problem}, which has no `times`. Give both parts their `times`.")
+    if step:
+        problem += f', "{step}" from {show(last)}, but its rows are taken as the next steps.'
+        warn(problem + ' To mark gaps, name the index "year".' * guessed, AccuracyWarning)
+    return Continuation(_relabelled(data, clock))
+
+
+def _times(
+    before: Clock, own: Clock, clock: Clock, last: Any, stamps: np.ndarray, steps: np.ndarray | None
+) -> np.ndarray | None:
+    """The later `times` on the earlier scale, if either part has times and that scale is known."""
+    if own.kind == "f":
+        return None if before.time is None else stamps.astype(float)
+    if before.time is None and (own.time is None or before.unit is None):
+        return None
+    unit, step = clock.unit or DAY, clock.step
+    elapsed = steps * step.seconds if steps is not None and step else seconds_between(last, stamps)
+    origin = (before.steps - 1) * (step_in_units(before.step, unit) or 1)
+    return (origin if before.time is None else before.time) + elapsed / unit.seconds
+
+
+def _steps_by_frequency(earlier: Any, later: Any) -> Int[np.ndarray, " T"] | None:
+    """The steps of the later dates by a pandas frequency that knows holidays or office hours."""
+    if not all(hasattr(x, "tz") for x in (earlier, later)) or earlier.tz != later.tz:
+        return None
+    frequency = earlier.freq
+    if frequency is None or not type(frequency).__name__.startswith(("Custom", "BusinessHour")):
+        return None
+    import pandas
+
+    steps = pandas.date_range(earlier[-1], later[-1], freq=frequency).get_indexer(later)
+    return steps if np.all(np.diff(steps, prepend=0) > 0) else None
 
 
 def _relabelled(data: AbstractTimeSeries, clock: Clock) -> AbstractTimeSeries:
@@ -90,7 +124,7 @@ def _clock(labels: Labels, kind: str | None = None) -> Clock | None:
     """The clock of this kind. The index has one where the labels, as in an old file, have none."""
     if labels.clock is not None and kind in (None, labels.clock.kind):
         return labels.clock
-    clock = judge_index(labels.index, sets_unit=labels.clock is None).get("clock")
+    clock = judge_index(labels.index, 1.0 if labels.clock is None else None).get("clock")
     if clock is None or clock.kind == "f" or kind not in (None, clock.kind):
         return None
     # Beside `times` that are numbers, dates only say what comes first.
@@ -135,20 +169,19 @@ def _step(before: Clock, last: Any, stamps: np.ndarray) -> Span | None:
 
 
 def _on_grid(
-    data: AbstractTimeSeries, rows: Int[np.ndarray, " T"], last: Any, clock: Clock
+    data: AbstractTimeSeries, rows: Int[np.ndarray, " T"], before: Clock, clock: Clock
 ) -> Continuation:
-    """`data` at these rows of the earlier grid."""
-    count, times, dt = int(rows[-1]) + 1, data.split_times(), data.dt
-    if clock.kind != "f":
-        # A `dt` that the user gave beside an index of dates stands.
-        given = dt is not None and data.labels.clock and data.labels.clock.unit is None
-        times, dt = None, dt if given else step_in_units(clock.step, clock.unit)
-        clock = dataclasses.replace(clock, time=None)
-    elif times is not None and count > len(rows):
-        times = np.linspace(last, clock.last, count + 1, dtype=float)[1:]
+    """`data` at these rows of the earlier grid, with `times` only if the earlier data had them."""
+    count, times, dt = int(rows[-1]) + 1, None, data.dt
+    own_unit = None if data.labels.clock is None else data.labels.clock.unit
+    # A `dt` or a unit of time that the user gave with the later data stands.
+    if clock.kind != "f" and (dt is None or own_unit is not None):
+        dt = step_in_units(clock.step, clock.unit if dt is None else own_unit)
+    elif before.time is not None:
+        times, dt = np.linspace(before.time, float(clock.last), count + 1)[1:], None
     if count > len(rows):
         data = with_gaps(data, rows, count)
+    clock = dataclasses.replace(clock, time=None if times is None else times[-1])
     labels = dataclasses.replace(data.labels, clock=clock, caution=None)
-    return Continuation(
-        data.replace(labels, times=times, dt=dt), rows if count > len(rows) else None
-    )
+    later = data.replace(labels, times=times, dt=dt)
+    return Continuation(later, rows if count > len(rows) else None)

@@ -1,5 +1,6 @@
 """Recognising labels that are times: dates in every usual form, durations, years and numbers."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
@@ -7,14 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .columns import blank_cells, through_narwhals, to_numpy
+from .columns import blank_cells, is_blank, through_narwhals, to_numpy
 
 _NO_OFFSET = np.timedelta64(0, "s")
-_ISO = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([T ]\d\d:?\d\d.*)?)?")
+_YEAR_FIRST = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?)([T ]\d\d:?\d\d.*)?)?")
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?")
 _PART_OF_YEAR = re.compile(r"(\d{4})[- ]?(?:Q([1-4])|M(0?[1-9]|1[0-2]))")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})")
-_NAMES_OF_TIME = ("t", "time", "times", "timestamp", "date", "year", "period", "step")
-_EARLIEST_YEAR, _LATEST_YEAR = 1500, 2500
+_NAMES_OF_TIME = ("t", "time", "times", "timestamp", "date", "year", "period")
+# An axis of this name is time, but an index may count round and round.
+_NAMES_OF_AXES = (*_NAMES_OF_TIME, "quarter", "month", "week", "day", "step", "wave")
+_EARLIEST_YEAR, _LATEST_YEAR = 1700, 2100
 
 
 class Stamps(NamedTuple):
@@ -22,10 +26,12 @@ class Stamps(NamedTuple):
 
     Attributes:
         offset: how far the latest date is ahead of universal time.
+        guessed: whether they only look like times, as the numbers of a table's rows also may.
     """
 
     values: np.ndarray
     offset: Any = _NO_OFFSET
+    guessed: bool = False
 
     @property
     def dated(self) -> bool:
@@ -60,7 +66,18 @@ def as_stamps(values: Any) -> Stamps | None:
     return _from_objects(column) if column.dtype.kind in "OUT" and column.size > 0 else None
 
 
+def _is_nested(cell: Any) -> bool:
+    return np.iterable(cell) and not isinstance(cell, str)
+
+
 def _from_objects(column: np.ndarray) -> Stamps | None:
+    first = next((cell for cell in column.flat if _is_nested(cell) or not is_blank(cell)), None)
+    if _is_nested(first) or _from_items([_parsed(first)]) is None:
+        return None
+    texts = column.ravel().tolist()
+    if all(isinstance(text, str) and _PLAIN_ISO.fullmatch(text) for text in texts):
+        with contextlib.suppress(ValueError):
+            return Stamps(np.array(texts, "datetime64[us]").reshape(column.shape))
     present = ~blank_cells(column)
     distinct: dict[Any, Any] = {}
     # Equal times of day on the two sides of a clock change differ only in their `fold`.
@@ -95,10 +112,11 @@ def _parsed(cell: Any) -> Any:
     if found := _PART_OF_YEAR.fullmatch(text):
         year, quarter, month = found.groups()
         text = f"{year}-{int(month or 3 * int(quarter) - 2):02}"
-    if not _ISO.fullmatch(text):
+    if not (found := _YEAR_FIRST.fullmatch(text)):
         return None
+    year, month, day, time = found.groups()
     try:
-        return datetime.datetime.fromisoformat(text.replace("/", "-") + "-01" * (len(text) == 7))
+        return datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day or 1:0>2}{time or ''}")
     except ValueError:
         return None
 
@@ -135,25 +153,31 @@ def one_time_of_day(dates: np.ndarray) -> bool:
 def time_stamps(index: Any, name: Any = None) -> Stamps | None:
     """The times that an index stands for, or `None` if it may only name or number its rows.
 
-    Whole numbers are times if they could be years, or if their name says so.
+    Numbers are times if their name says so. They are guessed to be if they could be years, or are
+    not whole.
     """
     stamps = as_stamps(index)
     if stamps is None or stamps.values.size == 0:
         return None
-    known = stamps.values[stamps.values == stamps.values]
-    named = str(getattr(index, "name", None) if name is None else name).lower() in _NAMES_OF_TIME
-    if stamps.dated or named or np.any(known % 1 != 0):
+    name = getattr(index, "name", None) if name is None else name
+    if stamps.dated or str(name).lower() in _NAMES_OF_TIME:
         return stamps
-    years = known.size > 0 and known.min() >= _EARLIEST_YEAR and known.max() <= _LATEST_YEAR
-    return stamps if years else None
+    known = stamps.values[stamps.values == stamps.values]
+    return stamps._replace(guessed=True) if are_years(known) or np.any(known % 1 != 0) else None
+
+
+def are_years(numbers: Any) -> bool:
+    """Whether all these numbers could be years."""
+    numbers = np.asarray(numbers)
+    return numbers.size > 0 and numbers.min() >= _EARLIEST_YEAR and numbers.max() <= _LATEST_YEAR
 
 
 def is_time_axis(labels: Any, name: Any) -> bool:
-    """Whether an axis is surely time: it holds dates or consecutive years, or is called so."""
-    if str(name).lower() in _NAMES_OF_TIME:
+    """Whether an axis holds dates or what could be years, or has a name for time."""
+    if str(name).lower() in _NAMES_OF_AXES:
         return True
     stamps = time_stamps(labels)
-    return stamps is not None and (stamps.dated or set(np.diff(stamps.values)) in ({1}, {-1}))
+    return stamps is not None and (stamps.dated or are_years(stamps.values))
 
 
 def numbers_its_rows(index: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .alignment import LabelledArray, align
-from .arrays import as_float_array
+from .arrays import as_float_array, depth
 from .calendars import Clock, in_units
 from .clocks import MisorderedRows, choose_unit, judge_index, step_in_units
 from .columns import blank_cells, columns_of, index_of, named_column, to_numpy
@@ -75,7 +75,7 @@ def read_long_table(
         if time_unit is not None:
             raise ValueError("`time_unit` needs `time`, the column of dates.")
         _warn_of_newest_first({name: x for name, x in table.items() if name not in used})
-        in_time = judge_index(index, sets_unit=True) | {"index": index}
+        in_time = judge_index(index) | {"index": index}
         timeline = _Timeline(np.arange(count), None, None, in_time)
     else:
         stamps = as_times(placed["time"], subjects["time"], kept)
@@ -112,7 +112,7 @@ def aligned_columns(columns: Mapping[Any, Any]) -> tuple[dict[Any, Any], Any]:
         str(name): LabelledArray(np.arange(lengths[name]), (index_of(column),))
         for name, column in columns.items()
     }
-    orders, (index,) = align(rows, ("index",))
+    orders, (index,) = align(rows, ("index",), "labels")
     return {
         name: column if index_of(column) is None else column.iloc[orders[str(name)]]
         for name, column in columns.items()
@@ -169,7 +169,7 @@ def as_times(values: Any, subject: str, rows: np.ndarray) -> Stamps:
 
 def _warn_of_newest_first(others: Mapping[Any, Any]) -> None:
     for name, column in others.items():
-        if hasattr(column, "__len__") and len(column) > 1 and is_time_axis(column[:3], name):
+        if depth(column) == 1 and len(column) > 1 and is_time_axis(column[:3], name):
             stamps = time_stamps(column, name)
             if stamps is not None and np.all(stamps.values[1:] < stamps.values[:-1]):
                 warn(

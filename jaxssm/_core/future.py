@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Int
 
 from .alignment import LabelledArray, check_key_order, column_order, match
-from .arrays import Values, as_float_array, is_traced, namespace, take
+from .arrays import Values, as_float_array, depth, is_traced, namespace, take
 from .calendars import next_labels
 from .clocks import judge_index
 from .columns import columns_of, index_of, named_column
 from .continuation import Continuation, going_on
 from .data import AbstractTimeSeries, Times
-from .dates import as_stamps, numbers_its_rows, time_stamps
+from .dates import Stamps, are_years, as_stamps, numbers_its_rows, time_stamps
 from .frames import as_times, read_long_table
 from .labels import Labels
 from .padding import joined_times, later_times
@@ -74,7 +74,7 @@ def _read(past: AbstractTimeSeries, future: Values) -> tuple[dict[str, Any], Lab
     else:
         parts = {"inputs": future}
     chosen = {name: _chosen(past, name, values) for name, values in parts.items()}
-    arrays, labels = read_arguments(chosen, len(past.axes))
+    arrays, labels = read_arguments(chosen, len(past.axes), series=past.labels.y)
     unordered = tuple(name for name, values in parts.items() if was_sorted_by_jax(values))
     return arrays, dataclasses.replace(labels, sorted_by_jax=unordered)
 
@@ -97,6 +97,8 @@ def _chosen(past: AbstractTimeSeries, role: str, values: Values) -> Values:
 def _read_table(past: AbstractTimeSeries, future: Values) -> tuple[dict[str, Any], Labels] | None:
     """A long table that holds the past's inputs by name, and says when its rows are."""
     table, (unit, time) = columns_of(future), past.labels.keys
+    if time is None and (name := getattr(past.labels.index, "name", None)) in (table or ()):
+        time = name if past.labels.clock is not None else None
     by_name = {str(name): name for name in table or ()}
     wanted = {
         role: getattr(past.labels, role) for role in _INPUTS if getattr(past, role) is not None
@@ -108,13 +110,10 @@ def _read_table(past: AbstractTimeSeries, future: Values) -> tuple[dict[str, Any
     if len(past.axes) == 2:
         if unit is None or unit not in present or time not in present:
             return None
-        clock = past.labels.clock
-        return read_long_table(
-            future, unit, time, columns, clock and clock.unit and str(clock.unit)
-        )
+        return _read_units(future, unit, time, columns, past.labels)
     if time is None or time not in present:
         others = [name for name in table if not any(name in used for used in columns.values())]
-        dated = [name for name in others if _holds_dates(table[name])]
+        dated = [name for name in others if _holds_next_dates(table[name], past.labels)]
         if len(dated) != 1 or time_stamps(index_of(future)) is not None:
             return None
         time = dated[0]
@@ -125,18 +124,34 @@ def _read_table(past: AbstractTimeSeries, future: Values) -> tuple[dict[str, Any
         role: take(as_float_array({name: table[name] for name in names}, "future"), order, 0)
         for role, names in columns.items()
     }
-    if not stamps.dated:
+    if not stamps.dated and past.times is not None:
         times, labels = read_arguments({"times": stamps.values[order]}, 1)
         return arrays | times, dataclasses.replace(labels, **wanted)
-    in_time = judge_index(stamps.values[order], sets_unit=True)
+    in_time = judge_index(stamps.values[order])
     if "clock" in in_time:
-        in_time["clock"] = dataclasses.replace(in_time["clock"], offset=stamps.offset)
+        in_time["clock"] = dataclasses.replace(
+            in_time["clock"], offset=stamps.offset, guessed=False
+        )
     return arrays, Labels(stamps.values[order], **wanted, **in_time)
 
 
-def _holds_dates(column: Values) -> bool:
-    stamps = as_stamps(column) if np.iterable(column) and not is_traced(column) else None
-    return stamps is not None and stamps.values.dtype.kind == "M"
+def _holds_next_dates(column: Values, past: Labels) -> bool:
+    stamps = as_stamps(column) if depth(column) == 1 and not is_traced(column) else None
+    return stamps is not None and stamps.dated and _follow(stamps, past)
+
+
+def _read_units(
+    future: Values, unit: Any, time: Any, columns: Mapping[str, list[Any]], past: Labels
+) -> tuple[dict[str, Any], Labels]:
+    """The long table of a panel's future, without the steps that none of its rows has."""
+    time_unit = None if past.clock is None or past.clock.unit is None else str(past.clock.unit)
+    arrays, labels = read_long_table(future, unit, time, columns, time_unit)
+    if not columns or labels.index is None:
+        return arrays, labels
+    rows = np.flatnonzero(~np.isnan(arrays[next(iter(columns))]).all(axis=(0, 2)))
+    arrays |= {role: arrays[role][:, rows] for role in columns}
+    arrays["times"] = None if arrays["times"] is None else arrays["times"][rows]
+    return arrays, dataclasses.replace(labels, index=labels.index[rows])
 
 
 def _aligned(
@@ -146,7 +161,9 @@ def _aligned(
     check_key_order(labels, past.labels)
     lead, axis = (*past.y.shape[:-2], steps), len(past.axes) - 1
     units = _unit_order(past, labels)
-    rows, labels = _row_order(labels) if sort and arrays.get("times") is None else (None, labels)
+    rows, labels = (
+        _row_order(labels, past.labels) if sort and arrays.get("times") is None else (None, labels)
+    )
     aligned: dict[str, Any] = {"y": np.full((*lead, past.y.shape[-1]), np.nan, past.y.dtype)}
     for name in _INPUTS:
         before, values = getattr(past, name), arrays.get(name)
@@ -183,9 +200,13 @@ def _unit_order(past: AbstractTimeSeries, labels: Labels) -> Int[np.ndarray, " n
     return match(found, wanted, problem, "Give every unit a future.", extra=True)
 
 
-def _row_order(labels: Labels) -> tuple[Int[np.ndarray, " steps"] | None, Labels]:
+def _row_order(labels: Labels, past: Labels) -> tuple[Int[np.ndarray, " steps"] | None, Labels]:
     """A forecast runs from the nearest date to the farthest, in whatever order they came."""
     stamps = time_stamps(labels.index)
+    if stamps is not None and stamps.guessed and not _follow(stamps, past):
+        return None, dataclasses.replace(
+            labels, clock=labels.clock if labels.caution is None else None
+        )
     if stamps is None or np.all(stamps.values[1:] > stamps.values[:-1]):
         if labels.misordered is not None:
             raise ValueError(labels.misordered.replace("`y`", "`future`"))
@@ -196,7 +217,16 @@ def _row_order(labels: Labels) -> tuple[Int[np.ndarray, " steps"] | None, Labels
         raise ValueError("The index of `future` needs a date for each row, and none twice.")
     order = np.argsort(stamps.values)
     index = labels.index[order]
-    return order, dataclasses.replace(labels, index=index, **judge_index(index, sets_unit=True))
+    return order, dataclasses.replace(labels, index=index, **judge_index(index))
+
+
+def _follow(stamps: Stamps, past: Labels) -> bool:
+    """Whether labels that may not be times at all are distinct, and could come after the past."""
+    clock, values = past.clock, stamps.values
+    if clock is None or (clock.kind != "f") != stamps.dated or len(np.unique(values)) < len(values):
+        return False
+    comparable = values.dtype.kind == clock.kind if stamps.dated else are_years(clock.last)
+    return comparable and bool(np.all(values > clock.last))
 
 
 def _checked_inputs(values: Any, name: str, shape: tuple[int, ...]) -> Any:

@@ -2,46 +2,64 @@
 
 import inspect
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from .alignment import LabelledArray, align
-from .arrays import Values, as_float_array, as_numbers, holds_tracer, is_traced, take
+from .alignment import LabelledArray, Numbers, align, column_order
+from .arrays import Values, as_float_array, as_numbers, depth, holds_tracer, is_traced, take
 from .calendars import Clock, even_step, in_units
 from .clocks import choose_unit, judge_index
 from .columns import blank_cells, columns_of, index_of, names_of
-from .dates import Stamps, as_stamps, holds_dates, is_time_axis, numbers_its_rows, time_stamps
+from .dates import (
+    Stamps,
+    are_years,
+    as_stamps,
+    holds_dates,
+    is_time_axis,
+    numbers_its_rows,
+    time_stamps,
+)
 from .labels import Labels
+from .status import AccuracyWarning, warn
 
 _NOUNS = {1: ("index",), 2: ("list of units", "list of times")}
 
 
 def read_arguments(
-    given: Mapping[str, Values], rank: int, *, strict: bool = False
+    given: Mapping[str, Values],
+    rank: int,
+    numbers: Numbers = "lenient",
+    series: tuple[str, ...] | None = None,
 ) -> tuple[dict[str, Any], Labels]:
     """`y`, `inputs`, `state_inputs` and `times` with their rows in one order, and their labels.
 
     Args:
         given: any of those arguments, and `dt`.
         rank: 1 for a series, and 2 for a panel.
-        strict: as for `align`.
+        numbers: as for `align`.
+        series: the names of the observed series, if `y` is not given.
     """
     given = {name: values for name, values in given.items() if values is not None}
     dt, times = given.pop("dt", None), given.pop("times", None)
-    parts = {name: read_array(values, name, rank, strict=strict) for name, values in given.items()}
+    dims = _ordered_dims(given["y"], rank) if _is_xarray(given.get("y")) else ()
+    parts = {name: read_array(values, name, rank, numbers, dims) for name, values in given.items()}
+    if "inputs" in parts:
+        inputs, series = parts["inputs"], parts["y"].names if "y" in parts else series
+        order = column_order(inputs.series, series, "inputs", "`y`, in the rows of each matrix")
+        parts["inputs"] = inputs._replace(values=take(inputs.values, order, -2))
     names: dict[str, Any] = {name: part.names for name, part in parts.items()}
     clock = None
     if times is not None:
         values, clock = read_times(times)
         axes = _axes_of(times, np.ndim(values))
         parts["times"] = LabelledArray(values, ((None,) * rank + axes)[-rank:])
-    arrays, (*units, index) = align(parts, _NOUNS[rank], strict=strict)
+    arrays, (*units, index) = align(parts, _NOUNS[rank], numbers)
     if rank == 1 and "y" in arrays:
         arrays, index = _without_empty_rows(arrays, index)
-    in_time = judge_index(index, sets_unit=dt is None) if times is None else {"clock": clock}
+    in_time = judge_index(index, known_dt(dt)) if times is None else {"clock": clock}
     if index is None and clock is not None and clock.kind != "f" and np.ndim(arrays["times"]) == 1:
         index = as_stamps(times).values  # pyright: ignore[reportOptionalMemberAccess]
     unordered = tuple(name for name, values in given.items() if was_sorted_by_jax(values))
@@ -49,25 +67,38 @@ def read_arguments(
     return arrays | {"dt": dt}, labels
 
 
-def read_array(values: Values, name: str, rank: int, *, strict: bool = False) -> LabelledArray:
-    """One argument, with the labels of its `rank` leading axes."""
+def known_dt(dt: Values) -> float | None:
+    """How many units of time a step is, unless `dt` is traced or invalid."""
+    if dt is None:
+        return 1.0
+    array = as_float_array(dt, "dt")
+    return None if is_traced(array) or array.ndim > 0 or not np.asarray(array) > 0 else float(array)
+
+
+def read_array(
+    values: Values, name: str, rank: int, numbers: Numbers = "lenient", dims: Sequence[Any] = ()
+) -> LabelledArray:
+    """One argument, with the labels of its leading axes. `dims` are those of an xarray `y`."""
     if isinstance(values, LabelledArray):
         return values
-    if rank == 2 and isinstance(values, Mapping) and has_a_column_for_each_time(values):
-        columns = read_array(values, name, 1)
-        return LabelledArray(columns.values, (*columns.axes, np.array(list(values))))
-    if isinstance(values, Mapping):
-        columns = {
-            f"{name}[{key!r}]": read_array(column, f"{name}[{key!r}]", rank)
-            for key, column in values.items()
-        }
-        arrays, axes = align(columns, _NOUNS[rank], strict=strict)
-        stacked = as_float_array(dict(zip(values, arrays.values(), strict=True)), name)
-        return LabelledArray(stacked, tuple(axes), names_of(values))
-    if hasattr(values, "dims") and hasattr(values, "indexes"):
-        return _read_xarray(values, name, rank)
-    names = names_of(values) if rank == 1 else None
-    return LabelledArray(as_float_array(values, name), _axes_of(values, rank), names)
+    if _is_xarray(values):
+        return _read_xarray(values, name, rank, dims)
+    if not isinstance(values, Mapping):
+        names = names_of(values) if rank == 1 else None
+        return LabelledArray(as_float_array(values, name), _axes_of(values, rank), names)
+    if rank == 2 and has_a_column_for_each_time(values):
+        wide = read_array(values, name, 1)
+        return LabelledArray(wide.values, (*wide.axes, np.array(list(values))))
+    paths = {f"{name}[{key!r}]": column for key, column in values.items()}
+    columns = {path: read_array(x, path, rank, dims=dims) for path, x in paths.items()}
+    arrays, axes = align(columns, _NOUNS[rank], numbers)
+    # An item that is itself a table has a column for each observed series.
+    tables = {path: x.names for path, x in columns.items() if x.values.ndim > rank and x.names}
+    series = next(iter(tables.values()), None)
+    for path, found in tables.items():
+        arrays[path] = take(arrays[path], column_order(found, series, name, "its first item"), -1)
+    stacked = as_float_array(dict(zip(values, arrays.values(), strict=True)), name)
+    return LabelledArray(stacked, tuple(axes), names_of(values), series)
 
 
 def read_parameter(values: Values, name: str) -> tuple[Any, list[tuple[str, ...] | None]]:
@@ -76,7 +107,7 @@ def read_parameter(values: Values, name: str) -> tuple[Any, list[tuple[str, ...]
     The list has one entry at least. Labels that only number the entries are no names.
     """
     if isinstance(values, Mapping) or (index_of(values) is None and columns_of(values)):
-        array, (rows,), columns = read_array(values, name, 1)
+        array, (rows,), columns, _ = read_array(values, name, 1)
         axes = [rows, columns][-array.ndim :]
     else:
         array = as_float_array(values, name)
@@ -90,7 +121,7 @@ def has_a_column_for_each_time(values: Mapping[Any, Values]) -> bool:
     if not values or not is_time_axis(np.array(list(values), object), None):
         return False
     first = next(iter(values.values()))
-    return np.ndim(first) == 1 and time_stamps(index_of(first)) is None
+    return depth(first) == 1 and time_stamps(index_of(first)) is None
 
 
 def _axes_of(values: Values, rank: int) -> tuple[Any, ...]:
@@ -103,20 +134,31 @@ def _axes_of(values: Values, rank: int) -> tuple[Any, ...]:
     return None, None if names is None else np.array(names)
 
 
-def _read_xarray(values: Any, name: str, rank: int) -> LabelledArray:
-    """An xarray names its axes, so time is put in its place wherever it is."""
-    dims = list(values.dims)
-    timed = [dim for dim in dims if is_time_axis(values.indexes.get(dim), dim)]
+def _is_xarray(values: Values) -> bool:
+    return hasattr(values, "dims") and hasattr(values, "indexes") and hasattr(values, "ndim")
+
+
+def _ordered_dims(values: Any, rank: int, like: Sequence[Any] = ()) -> list[Any]:
+    """An xarray's axes in the order of `like`, or else with time in its place."""
+    # `Dataset.to_dataarray` puts its variables first.
+    dims = sorted(values.dims, key=lambda dim: dim == "variable" and values.ndim > rank)
+    if like and set(like[:rank]) <= set(dims):
+        return [dim for dim in like if dim in dims] + [dim for dim in dims if dim not in like]
+    dated = [dim for dim in dims if holds_dates(values.indexes.get(dim))]
+    timed = dated or [dim for dim in dims if is_time_axis(values.indexes.get(dim), dim)]
     if timed and len(dims) >= rank and dims[rank - 1] not in timed:
         dims.remove(timed[0])
         dims.insert(rank - 1, timed[0])
-    axes = [values.indexes.get(dim) for dim in dims] + [None] * rank
-    if len(dims) <= rank:
-        names = names_of(values)
-    else:
-        names = None if axes[len(dims) - 1] is None else tuple(map(str, axes[len(dims) - 1]))
+    return dims
+
+
+def _read_xarray(values: Any, name: str, rank: int, like: Sequence[Any]) -> LabelledArray:
+    dims = _ordered_dims(values, rank, like)
+    axes = [values.indexes.get(dim) for dim in dims]
+    later = [None if axis is None else tuple(map(str, axis)) for axis in axes[rank:]]
+    *series, names = later or [names_of(values)]
     array = as_float_array(values.transpose(*dims).data, name)
-    return LabelledArray(array, tuple(axes[:rank]), names)
+    return LabelledArray(array, (*axes, None, None)[:rank], names, *series[:1])
 
 
 def read_times(times: Values) -> tuple[Any, Clock | None]:
@@ -176,9 +218,12 @@ def refuse_time_in_rows(table: Values, name: str, rows: str) -> None:
     index, columns = index_of(table), getattr(table, "columns", None)
     if index is None:
         return
-    named_columns = columns is not None and as_stamps(columns) is None
-    if holds_dates(index) or (named_columns and is_time_axis(index, index.name)):
-        raise ValueError(f"`{name}` has dates in its rows, but {rows} belong there: use {name}.T.")
+    message = f"`{name}` has dates in its rows, but {rows} belong there: use {name}.T."
+    stamps = time_stamps(index) if columns is not None and as_stamps(columns) is None else None
+    if holds_dates(index) or (stamps is not None and not stamps.guessed):
+        raise ValueError(message)
+    if stamps is not None and are_years(stamps.values):
+        warn(f"If its index holds years, {message}", AccuracyWarning)
 
 
 def was_sorted_by_jax(values: Values) -> bool:
@@ -192,7 +237,7 @@ def was_sorted_by_jax(values: Values) -> bool:
         return False
     if list(map(str, values)) != sorted(map(str, values)):
         return False
-    return any(values.keys() <= other.keys() for other in _dicts_passed_by_jax())
+    return any(values.keys() == other.keys() for other in _dicts_passed_by_jax())
 
 
 def _dicts_passed_by_jax() -> Iterator[dict]:

@@ -74,8 +74,17 @@ def _with_same_units(
     known, units = np.asarray(earlier.units), np.asarray(data.labels.units)
     own_times = data.times is not None and (data.times.ndim > 1 or earlier.index is None)
     repeats = any(len(set(labels.tolist())) < len(labels) for labels in (known, units))
-    if own_times or repeats or data.state_inputs is not None or is_traced(origin):
-        advice = "With their own times, `state_inputs` or a trace, units cannot leave or join."
+    if (
+        own_times
+        or repeats
+        or sources.max() < 0
+        or data.state_inputs is not None
+        or is_traced(origin)
+    ):
+        advice = (
+            "Units may leave or join only beside others that stay, on common times, without "
+            "`state_inputs` and outside a trace."
+        )
         match(units, known, "The units of `data` are not those of `start`", advice)
     if np.any(sources < 0):
         origin = _side_by_side(origin, from_scratch(_blank_past(data, origin, earlier))._origin)

@@ -90,7 +90,7 @@ class Series(AbstractTimeSeries):
 
 def _read_series(given: Mapping[str, Values]) -> tuple[dict[str, Any], Labels]:
     _require_y(given)
-    arrays, labels = read_arguments(given, 1, strict=True)
+    arrays, labels = read_arguments(given, 1, "strict")
     index = labels.index
     dated = hasattr(index, "is_unique") and holds_dates(index)
     if dated and not (index.is_monotonic_increasing and index.is_unique):

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 from .alignment import check_time_unit, in_common_columns, locate, match
-from .arrays import Values, is_traced, namespace
+from .arrays import Values, depth, is_traced, namespace
 from .clocks import judge_index
 from .columns import index_of
 from .data import AbstractTimeSeries
-from .dates import as_stamps, numbers_its_rows, time_stamps
+from .dates import numbers_its_rows, time_stamps
 from .labels import Labels, relabel
 from .padding import to_one_length, with_gaps
-from .reading import has_a_column_for_each_time, read_times
+from .reading import has_a_column_for_each_time, known_dt, read_times
 
 
 def is_given_by_unit(y: Values) -> bool:
@@ -36,17 +36,11 @@ def is_given_by_unit(y: Values) -> bool:
         return False
     if index_of(first) is not None and first.ndim == 2:
         return time_stamps(first.index) is not None and time_stamps(first.columns) is None
-    return _depth(first) == 1
-
-
-def _depth(values: Values) -> int:
-    if isinstance(values, list | tuple):
-        return 1 + (_depth(values[0]) if values else 0)
-    return np.ndim(values)
+    return depth(first) == 1
 
 
 def _shares_times(times: Values) -> bool:
-    return times is not None and not isinstance(times, Mapping) and _depth(times) == 1
+    return times is not None and not isinstance(times, Mapping) and depth(times) == 1
 
 
 def unit_names(keys: Sequence[Any]) -> np.ndarray:
@@ -123,24 +117,31 @@ def stack_units(
         stacked["times"], clock = read_times(given["times"])
         labels = dataclasses.replace(labels, clock=clock, misordered=None, caution=None)
     elif given["dt"] is not None and labels.clock is not None:
-        labels = dataclasses.replace(labels, clock=dataclasses.replace(labels.clock, unit=None))
+        clock = judge_index(labels.index, known_dt(given["dt"])).get("clock")
+        labels = dataclasses.replace(labels, clock=clock)
     return stacked, labels
 
 
 def _on_common_dates(units: Sequence[AbstractTimeSeries]) -> Sequence[AbstractTimeSeries]:
     """Units on all the dates that any of them has, if each has dates in order."""
-    indexes, clocks = [unit.labels.index for unit in units], [unit.labels.clock for unit in units]
-    if any(clock is None or clock.time is not None for clock in clocks):
+    indexes = [unit.labels.index for unit in units]
+    timed = [unit.times is None and not unit.labels.misordered for unit in units]
+    stamps = [x for x in map(time_stamps, indexes) if x is not None]
+    if not all(timed) or len(stamps) < len(units):
         return units
-    if len({clock.kind for clock in clocks if clock}) > 1:
+    if len({x.dated for x in stamps}) > 1:
         raise ValueError("Some units have an index of dates, and some of numbers. Make them alike.")
+    every = np.concatenate([x.values for x in stamps])
+    # Years overlap, and the numbers of the rows of one long table do not.
+    if any(x.guessed for x in stamps) and len(np.unique(every)) == len(every):
+        return units
     if all(locate(index, indexes[0]) is None for index in indexes):
         return units
     if all(hasattr(index, "union") and index.dtype == indexes[0].dtype for index in indexes):
         common = functools.reduce(lambda a, b: a.union(b), indexes)
     else:
-        common = np.unique(np.concatenate([as_stamps(index).values for index in indexes]))  # pyright: ignore[reportOptionalMemberAccess]
-    in_time = {"caution": None} | judge_index(common, sets_unit=units[0].dt is None)
+        common = np.unique(every)
+    in_time = {"caution": None} | judge_index(common, known_dt(units[0].dt))
 
     def placed(unit: AbstractTimeSeries) -> AbstractTimeSeries:
         advice = "Merge or drop the duplicate rows."

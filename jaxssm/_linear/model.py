@@ -2,19 +2,23 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from .._core.arrays import Values, as_float_array, readable
+from .._core.alignment import column_order, in_one_order
+from .._core.arrays import Values, as_float_array, readable, take
+from .._core.columns import index_of
 from .._core.constraints import Real
 from .._core.data import AbstractData, AbstractTimeSeries
 from .._core.fields import Declaration, covariance, real
 from .._core.interfaces import AbstractMethod
+from .._core.labels import Labels, attach
 from .._core.laws import Diffuse, Gaussian, InitialLaw, as_matrix, sized_blocks
+from .._core.reading import read_parameter
 from .._core.results import Simulation
 from .._core.statespace import AbstractStateSpace
 from .._core.status import Status
@@ -117,9 +121,9 @@ class AbstractLinearGaussian(AbstractStateSpace):
         return simulate_linear(self, key, design)
 
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:
-        if isinstance(data, AbstractTimeSeries) and data.times is not None and data.steps > 1:
-            times, xp = readable(data.times)
-            gaps = xp.diff(times, axis=-1)
+        times = data.split_times() if isinstance(data, AbstractTimeSeries) else None
+        if times is not None and times.rounded.shape[-1] > 1:
+            gaps = times.gaps()
             # The slack admits decimal years, and times rounded for print.
             yield Fault(
                 gaps.max() > 1.02 * gaps.min(),
@@ -147,6 +151,26 @@ class _AfterFirst(Real):
         return self.inner.requirements(readable(value)[0][1:])
 
 
+def _in_one_order(
+    observation: Values, cov: Values, offset: Values
+) -> tuple[list[Any], tuple[str, ...] | None]:
+    """The observation's arrays in one order of the series, and the names of those."""
+    loadings, (*rows, columns) = read_parameter(observation, "observation")
+    noise, (noise_rows, *noise_columns) = read_parameter(cov, "observation_cov")
+    parts = {"observation_cov": (noise, noise_rows)}
+    if offset is not None:
+        shift, axes = read_parameter(offset, "observation_offset")
+        # A table of offsets has a row for each step, and its series in the columns.
+        parts["observation_offset"] = (shift.T, axes[-1])
+    # A vector of loadings runs over the series only if there are several.
+    several = any(len(names or ()) > 1 for _, names in parts.values())
+    parts = {"observation": (loadings, rows[0] if rows else columns if several else None)} | parts
+    (loadings, noise, *shift), names = in_one_order(parts)
+    if noise_columns and noise_columns[0] is not None:
+        noise = take(noise, column_order(noise_columns[0], names, "y", "`observation_cov`"), 1)
+    return [loadings, noise, shift[0].T if shift else None], names
+
+
 class LinearGaussian(AbstractLinearGaussian):
     """The general linear Gaussian model, with d states x and q observed series y.
 
@@ -165,6 +189,7 @@ class LinearGaussian(AbstractLinearGaussian):
 
     A 3-D matrix or a 2-D offset varies with time along its first axis. It is a constant, which
     `fit` leaves alone. The transition at index t leads into step t, so its entry 0 is not used.
+    pandas objects for the observation's arrays name the series, and are matched by those names.
 
     >>> trend = ssm.LinearGaussian(
     ...     transition=[[1, 1], [0, 1]], transition_cov=[0.1, 0.01],
@@ -193,6 +218,10 @@ class LinearGaussian(AbstractLinearGaussian):
         transition_offset: Values = None,
         observation_offset: Values = None,
     ) -> None:
+        by_series = (observation, observation_cov, observation_offset)
+        if any(isinstance(x, Mapping) or index_of(x) is not None for x in by_series):
+            (observation, observation_cov, observation_offset), names = _in_one_order(*by_series)
+            attach(self, Labels(y=names))
         self.transition = as_float_array(transition, "transition")
         self.transition_cov = as_float_array(transition_cov, "transition_cov")
         self.observation = as_float_array(observation, "observation")

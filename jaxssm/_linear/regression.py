@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
@@ -68,6 +69,12 @@ class Regression(AbstractLinearGaussian):
         unordered = tuple(role for role, values in given.items() if was_sorted_by_jax(values))
         names: dict[str, Any] = {"inputs": first.names, "state_inputs": second.names}
         attach(self, Labels(y=known or rows, **names, sorted_by_jax=unordered))
+
+    def _labelled(self, labels: Labels) -> None:
+        """The base may be used by itself. It is copied, since it may be the user's own object."""
+        if len(labels.y or ()) > 1 and labels_of(self.base).y != labels.y:
+            base = attach(jax.tree.map(lambda x: x, self.base), Labels(y=labels.y))
+            object.__setattr__(self, "base", base)
 
     def system(self) -> LinearGaussian:
         return self.base.system()

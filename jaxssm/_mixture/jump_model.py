@@ -261,21 +261,25 @@ class JumpMixture(AbstractMixture):
 
 def _by_state(weights: Values, rates: Values) -> tuple[Any, Any, tuple[Any, ...] | None]:
     """The weights and the rates in one order of states, and those if a table of rates has them."""
-    tables = [x for x in (rates, weights) if index_of(x) is not None and x.ndim == 2]
+    regimes = list(rates) if isinstance(rates, list | tuple) else [rates]
+    tables = [x for x in (*regimes, weights) if index_of(x) is not None and x.ndim == 2]
     named = [x for x in tables if not numbers_its_rows(x.index)]
     states = tuple(named[0].index.tolist()) if named else None
 
-    def in_order(values: Values, name: str, axes: int) -> Array:
+    def in_order(values: Values, name: str, axes: int) -> Values:
+        if not any(values is x for x in named):
+            return values
         array = as_float_array(values, name)
-        for axis in range(axes if any(values is x for x in named) else 0):
-            problem = f"The labels of `{name}` are not the states {list(states or ())}"
-            if not numbers_its_rows(labels := values.axes[axis]):
-                array = take(
-                    array, match(labels.tolist(), states, problem, "Name them alike."), axis
-                )
-        return array
+        problem = f"The labels of `{name}` are not the states {list(states or ())}"
+        for axis, labels in enumerate(values.axes[:axes]):
+            if not numbers_its_rows(labels):
+                order = match(labels.tolist(), states, problem, "Name them alike.")
+                array = take(array, order, axis)
+        return np.asarray(array)
 
-    return in_order(weights, "weights", 1), in_order(rates, "rates", 2), states
+    regimes = [in_order(x, "rates", 2) for x in regimes]
+    rates = as_float_array(regimes if isinstance(rates, list | tuple) else regimes[0], "rates")
+    return as_float_array(in_order(weights, "weights", 1), "weights"), rates, states
 
 
 def _statistics(data: AbstractData) -> Float[Array, "rows p n"]:

@@ -59,6 +59,8 @@ class SampledStates(ParticleStates):
 
     draws: Float[Array, "*units T particles d"]
 
+    _by_column: ClassVar[tuple[str, ...]] = ("mean", "draws")
+
     def _quantile(self, probability: float) -> Float[Array, "*units T d"]:
         return jnp.quantile(self.draws, probability, axis=-2)
 

@@ -101,7 +101,7 @@ def test_named_series_are_matched_and_results_keep_the_users_order(columns, vari
 @given(st.permutations("abc"))
 def test_the_states_of_a_jump_process_are_matched_by_name(states):
     rates = pd.DataFrame([[0, 1, 2], [3, 0, 4], [5, 6, 0.0]], list("abc"), list("abc"))
-    model = ssm.JumpMixture([1.0], rates[states])
+    model = ssm.JumpMixture([0.5, 0.5], [rates[states], rates.loc[states]])
     events = ([1, 1, 1], [0, 2, 3], ["c", "a", "a"])
     for listed in (states, None):
         paths = ssm.JumpPaths.from_events(*events, states=listed)
@@ -154,9 +154,10 @@ def test_a_scan_can_carry_a_filter():
 @pytest.mark.parametrize(
     "index",
     [
-        range(1990, 1994),
+        pd.Index(range(1990, 1994), name="year"),
+        pd.MultiIndex.from_arrays([MONTHS[:4], list("abab")]),
         pd.Index([1, 2, 3, 4], name="time"),
-        [0.5, 1.0, 1.5, 2.0],
+        pd.Index([0.5, 1.0, 1.5, 2.0], name="t"),
         MONTHS[:4].date,
         MONTHS[:4].strftime("%Y-%m-%d"),
         MONTHS[:4].strftime("%m/%d/%Y"),
@@ -264,7 +265,7 @@ def levels(y):
 
 CALENDARS = {
     "months": MONTHS,
-    "years": pd.Index(range(1990, 1999)),
+    "years": pd.Index(range(1990, 1999), name="year"),
     "working days": pd.bdate_range("2024-01-04", periods=9),
     "hours over a clock change": pd.date_range(
         "2020-10-25 00:00", periods=9, freq="h", tz="Europe/Paris"
@@ -352,3 +353,92 @@ def test_float32_differences_its_times_before_it_rounds_them():
             assert_allclose(last.log_likelihood, law.logpdf(y), rtol=1e-4)
         seconds = ssm.Panel([y, y[:3]], times=[1.7e9 + np.arange(6), 1.7e9 + np.arange(3)])
         assert_array_equal(seconds.split_times().gaps(), np.ones((2, 5)))
+
+
+def test_numbers_that_may_be_years_are_doubted_but_move_nothing():
+    y = pd.Series([1.0, 2.0, 3.0, 4.0], range(1990, 1994))
+    with pytest.raises(ValueError, match="newest first"):
+        ssm.log_likelihood(WALK, y[::-1])
+    with pytest.warns(ssm.AccuracyWarning, match="goes back"):
+        ssm.log_likelihood(WALK, y.iloc[[0, 2, 1, 3]])
+    with pytest.warns(ssm.AccuracyWarning, match='name the index "year"'):
+        states = ssm.filter(WALK, y[3:], start=ssm.filter(WALK, y[:2]))
+    assert_allclose(states.mean[0], levels([1, 2, 4])[-1])
+    # The rows of a long table, whose own times are something else.
+    table = X.assign(y=Y, t=range(9), booked=MONTHS[::-1]).set_axis(range(1908, 1899, -1))
+    past = ssm.Series.from_frame(table[:6], y="y", time="t", inputs=list(X))
+    walk = ssm.Regression(ssm.LocalLevel(1.0, 0.0), COEF)
+    for future in (table[6:], table[6:].drop(columns="t"), table[6:][list(X)]):
+        ahead = ssm.forecast(walk, past, 3, future=future)
+        assert_allclose(ahead.mean[:, 0], Y[6:])
+        assert_allclose(ahead.cov.ravel(), [1, 2, 3])
+
+
+@pytest.mark.parametrize("later", [["1001", "1002"], [1001, 1002]])
+def test_units_are_the_same_as_text_and_as_numbers(later):
+    def read(units, step):
+        table = {"u": units, "t": [step] * len(units), "y": [float(unit) for unit in units]}
+        return ssm.Panel.from_frame(table, unit="u", time="t", y="y")
+
+    model = ssm.LocalLevel(1.0, 1.0, ssm.Gaussian(0.0, 1.0))
+    so_far = ssm.filter(model, read(["999", "1001", "1002"], 0))
+    assert_allclose(
+        ssm.filter(model, read(later, 1), start=so_far).mean.ravel(), [800.8, 801.6, 499.5]
+    )
+    with pytest.raises(ValueError, match="not those of `start`"):
+        ssm.filter(model, read([7, 8], 1), start=so_far)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.bdate_range("2024-07-02", periods=3, freq="C", holidays=["2024-07-04"]),
+        pd.date_range("2024-07-02 15:00", periods=3, freq="bh"),
+    ],
+    ids=["a holiday", "office hours"],
+)
+def test_a_pandas_frequency_says_what_the_next_step_is(index):
+    y = pd.Series([1.0, 2.0, 4.0], index)
+    assert_allclose(ssm.filter(WALK, y[2:], start=ssm.filter(WALK, y[:2])).mean[0], levels(y)[-1])
+
+
+def test_a_continued_filter_keeps_the_earlier_unit_of_time():
+    y, years = np.array([0.3, 0.1, 0.4]), pd.Index([1990, 1995, 2000], name="year")
+    model, options = Reverting(3.0), {"method": ssm.Extended()}
+
+    def table(rows):
+        return ssm.Series.from_frame({"year": years[rows], "y": y[rows]}, y="y", time="year")
+
+    for first, second, dt in (
+        (ssm.Series(pd.Series(y, MONTHS[:3])[:2], dt=1 / 12), pd.Series(y, MONTHS[:3])[2:], 1 / 12),
+        (table(slice(2)), pd.Series(y, years)[2:], 5),
+        (pd.Series(y, years)[:2], table(slice(2, None)), 1),
+    ):
+        found = ssm.filter(model, second, start=ssm.filter(model, first, **options), **options)
+        cov = np.exp(-dt / 3 * abs(np.arange(3) - np.arange(3)[:, None])) + 1e-3 * np.eye(3)
+        assert_allclose(found.log_likelihood, stats.multivariate_normal(0 * y, cov).logpdf(y))
+
+
+def test_a_long_future_may_skip_a_working_day():
+    days = pd.bdate_range("2024-01-03", periods=5)
+    rows = pd.DataFrame({"u": np.repeat(["a", "b"], 5), "t": np.tile(days, 2), "x": 1.0, "y": 1.0})
+    options = {"unit": "u", "time": "t", "y": "y", "inputs": "x", "time_unit": "working day"}
+    past = ssm.Panel.from_frame(rows[rows.t <= days[1]], **options)
+    model = ssm.Regression(ssm.LocalLevel(1.0, 0.0), coef=1.0)
+    for steps, variances in (([2, 3], [1, 2]), ([2, 4], [1, 3])):
+        ahead = ssm.forecast(model, past, 2, future=rows[rows.t.isin(days[steps])])
+        assert_allclose(ahead.cov[0].ravel(), variances)
+
+
+@given(ORDERS, ORDERS, ORDERS)
+def test_labelled_matrices_are_matched_by_name(rows, columns, series):
+    model = ssm.LinearGaussian(
+        transition=0.0,
+        transition_cov=0.0,
+        observation=pd.DataFrame(0.0, X.columns, ["level"]),
+        observation_cov=X.cov().iloc[rows, columns],
+        observation_offset=X.mean().iloc[columns],
+        initial=ssm.Gaussian(0.0, 0.0),
+    )
+    expected = stats.multivariate_normal(X.mean(), X.cov()).logpdf(X).sum()
+    assert_allclose(ssm.log_likelihood(model, X.iloc[:, series]), expected)

@@ -69,7 +69,7 @@ def read(times, **options):
     [
         (["2020-01", "2020-02", "2020-04"], "month"),
         (["2020Q3", "2020Q4", "2021Q2"], "quarter"),
-        (["2020/01/06", "2020/01/13", "2020/01/27"], "week"),
+        (["2020/1/6", "2020/01/13", "2020/1/27"], "week"),
         (["2020-10-25T01:00+02:00", "2020-10-25T02:00+02:00", "2020-10-25T03:00+01:00"], "hour"),
         (["2021-01-29", "2021-02-26", "2021-04-30"], "month"),
         (["2020-01-02", "2020-01-03", "2020-01-07"], "working day"),
@@ -155,7 +155,7 @@ def test_labels_that_do_not_match_are_named():
     with pytest.raises(ValueError, match="some labels repeat"):
         ssm.Panel(y, inputs=y.rename({"gm": "ge"}))
     with pytest.raises(ValueError, match=r"use y\.T"):
-        ssm.Panel(y.T.set_axis(range(1990, 1994)))
+        ssm.Panel(y.T.set_axis(pd.Index(range(1990, 1994), name="year")))
 
 
 def test_a_dict_of_series_and_an_xarray_have_their_units_first():
@@ -193,3 +193,34 @@ def test_the_columns_of_events_are_matched_by_their_index(times, states):
         EVENTS.u, EVENTS.t.iloc[times], EVENTS.s.iloc[states], time_unit="week"
     )
     assert_array_equal(np.asarray(paths.statistics)[1, 0], [5, 1])
+
+
+def test_rows_that_are_only_numbered_are_not_reordered_in_a_panel():
+    y = wide(0).reset_index(drop=True).iloc[[2, 0, 1]]
+    with pytest.raises(ValueError, match="rows may not match"):
+        ssm.Panel(y, inputs=y.reset_index(drop=True))
+
+
+def test_a_matrix_of_inputs_is_matched_with_the_observed_series():
+    y = wide(0).T
+    cube = xr.DataArray(y, dims=("month", "firm")).expand_dims(input=["price"])
+    for inputs in ({"price": y.iloc[:, ::-1]}, {"a": y.iloc[:, [1, 2, 0]], "price": y}):
+        assert_array_equal(ssm.Series(y, inputs=inputs).inputs[..., -1], y)
+    assert_array_equal(ssm.Series(cube[0], inputs=cube[..., ::-1]).inputs[..., 0], y)
+
+
+def test_the_axes_of_xarrays_are_matched_by_name():
+    square = xr.DataArray(np.arange(4.0).reshape(2, 2), dims=("site", "visit"))
+    assert_array_equal(ssm.Panel(square, inputs=square.T).inputs[..., 0], square)
+    both = xr.Dataset(
+        {"a": (("month", "site"), np.ones((4, 3))), "b": (("month", "site"), np.ones((4, 3)))}
+    )
+    for y in (both, both.to_dataarray()):
+        panel = ssm.Panel(y)
+        assert (panel.y.shape, panel.labels.y) == ((3, 4, 2), ("a", "b"))
+
+
+@pytest.mark.parametrize("convert", [dict, pd.DataFrame, pl.DataFrame])
+def test_a_column_that_is_not_used_may_hold_anything(convert):
+    table = convert({"y": [1.0, 2.0], "tags": [["a"], ["b", "c"]]})
+    assert_array_equal(ssm.Series.from_frame(table, y="y").y[:, 0], [1, 2])
