@@ -118,7 +118,10 @@ def read_parameter(values: Values, name: str) -> tuple[Any, list[tuple[str, ...]
 
 def has_a_column_for_each_time(values: Mapping[Any, Values]) -> bool:
     """Whether a dict is a wide table: its keys are times, and its columns run over the units."""
-    if not values or not is_time_axis(np.array(list(values), object), None):
+    # Keys such as wave1 and wave2 name the axis.
+    stems = {str(key).rstrip("0123456789").rstrip("_ ") for key in values}
+    keys = np.fromiter(values, object)
+    if not values or not is_time_axis(keys, stems.pop() if len(stems) == 1 else None):
         return False
     first = next(iter(values.values()))
     return depth(first) == 1 and time_stamps(index_of(first)) is None

@@ -12,12 +12,13 @@ import numpy as np
 from .alignment import check_time_unit, in_common_columns, locate, match
 from .arrays import Values, depth, is_traced, namespace
 from .clocks import judge_index
-from .columns import index_of
+from .columns import index_of, names_of
 from .data import AbstractTimeSeries
 from .dates import numbers_its_rows, time_stamps
 from .labels import Labels, relabel
 from .padding import to_one_length, with_gaps
 from .reading import has_a_column_for_each_time, known_dt, read_times
+from .status import AccuracyWarning, warn
 
 
 def is_given_by_unit(y: Values) -> bool:
@@ -34,9 +35,18 @@ def is_given_by_unit(y: Values) -> bool:
         return np.iterable(first)
     if has_a_column_for_each_time(y):
         return False
-    if index_of(first) is not None and first.ndim == 2:
-        return time_stamps(first.index) is not None and time_stamps(first.columns) is None
-    return depth(first) == 1
+    if depth(first) != 2 or (columns := names_of(first)) is None:
+        return depth(first) == 1
+    if time_stamps(index_of(first)) is not None:
+        return time_stamps(np.array(columns)) is None
+    numbered = all(name[-1:].isdigit() for name in columns)
+    if not numbered and (index_of(first) is None or numbers_its_rows(first.index)):
+        warn(
+            f"Each table in the dict is taken as one observed series, with a unit in each row and "
+            f"the steps {list(columns)[:5]} in its columns. If each is a unit, wrap it in Series.",
+            AccuracyWarning,
+        )
+    return False
 
 
 def _shares_times(times: Values) -> bool:

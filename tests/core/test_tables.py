@@ -165,6 +165,10 @@ def test_a_dict_of_series_and_an_xarray_have_their_units_first():
         assert_array_equal(panel.y[..., 0], y)
         assert list(panel.labels.units) == list(y.index)
     assert ssm.Panel({"sales": y, "costs": y}).y.shape == (3, 4, 2)
+    assert ssm.Panel({"wave1": [1, 2, 3], "wave2": [4, 5, 6]}).y.shape == (3, 2, 1)
+    assert ssm.Panel({"north": y.T, "south": y.T}).y.shape == (2, 4, 3)
+    with pytest.warns(ssm.AccuracyWarning, match="wrap it in Series"):
+        ssm.Panel({"north": y.T.reset_index(drop=True)})
 
 
 def test_the_units_of_a_dict_are_put_on_common_dates():
