@@ -35,8 +35,9 @@ def is_given_by_unit(y: Values) -> bool:
         return np.iterable(first)
     if has_a_column_for_each_time(y):
         return False
-    if depth(first) != 2 or (columns := names_of(first)) is None:
+    if depth(first) != 2 or not hasattr(first, "columns"):
         return depth(first) == 1
+    columns = names_of(first) or ()
     if time_stamps(index_of(first)) is not None:
         return time_stamps(np.array(columns)) is None
     numbered = all(name[-1:].isdigit() for name in columns)
