@@ -25,6 +25,8 @@ from .linalg import covariance_root, is_semidefinite, is_symmetric
 
 Mask = Bool[np.ndarray, "..."]
 Value = Float[Array, "..."]
+Readable = Float[Any, "..."]
+"""A JAX array, or a NumPy array where values are checked before tracing."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Real:
         """The constraint as it applies to an array of this shape."""
         return self
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         """What the value must be, in words, and whether it is."""
         value, xp = readable(value)
         yield "finite", xp.isfinite(value)
@@ -82,7 +84,7 @@ class Positive(Real):
     def bounds(self) -> tuple[float, float]:
         return 0.0, np.inf
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         yield from super().requirements(value)
         value, _ = readable(value)
         yield ("nonnegative", value >= 0) if self.closed else ("positive", value > 0)
@@ -110,7 +112,7 @@ class Interval(Real):
     def bounds(self) -> tuple[float, float]:
         return self.low, self.high
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         value, _ = readable(value)
         yield f"between {self.low:g} and {self.high:g}", (value >= self.low) & (value <= self.high)
 
@@ -138,7 +140,7 @@ class Simplex(Real):
             raise ValueError("must be a vector of probabilities, but is one number")
         return self
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         yield from Positive(closed=True).requirements(value)
         value, xp = readable(value)
         tolerance = np.sqrt(np.finfo(value.dtype).eps)
@@ -178,7 +180,7 @@ class Covariance(Real):
             raise ValueError(f"must be a square matrix, but has shape {shape}")
         return self
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         yield from super().requirements(value)
         yield "symmetric", is_symmetric(value)
         yield "positive semidefinite, with no negative variance", is_semidefinite(value)
@@ -216,5 +218,5 @@ class Covariance(Real):
 class Anything(Real):
     """No requirement at all, for constants."""
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         yield from ()

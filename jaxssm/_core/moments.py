@@ -13,7 +13,7 @@ def lagged_mean(x: Float[Array, "*units T"], lag: int = 0) -> Scalar:
     return jnp.nansum(products) / jnp.maximum(jnp.sum(~jnp.isnan(products), dtype=x.dtype), 1)
 
 
-def differenced(x: Float[Array, "*units T"], lag: int = 1) -> Float[Array, "*units T-lag"]:
+def differenced(x: Float[Array, "*units T"], lag: int = 1) -> Float[Array, "*units shorter"]:
     """x[t] - x[t - lag]."""
     return x[..., lag:] - x[..., : max(x.shape[-1] - lag, 0)]
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .constraints import Mask, Real
 from .fields import Leaf, float_leaves, with_array_leaves
@@ -103,10 +103,10 @@ class Layout:
         """The natural coordinates of `model`."""
         return self._gather(model, lambda block, leaf: leaf)
 
-    def assign(self, model: Model, values: Vector) -> Model:
+    def assign(self, model: Model, values: Float[ArrayLike, " p"]) -> Model:
         """`model` with these natural coordinates."""
         leaves, structure = jax.tree.flatten(model)
-        for block, entries in self._split(values):
+        for block, entries in self._split(jnp.asarray(values)):
             leaf = block.put(leaves[block.position], entries)
             leaves[block.position] = block.constraint.complete(leaf, block.free)
         return jax.tree.unflatten(structure, leaves)

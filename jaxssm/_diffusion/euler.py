@@ -70,7 +70,9 @@ class Bells(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def every_pair(axis: int, bells: Bells, targets: Float[Array, " m"]) -> Float[Array, "n m"]:
+def every_pair(
+    axis: int, bells: Bells, targets: Float[Array, " m"]
+) -> Float[Array, "rows columns"]:
     """Each bell at each target. The targets run along `axis`."""
     spread = Bells(*(jnp.expand_dims(x, axis) for x in bells))
     return spread.at(jnp.expand_dims(targets, 1 - axis))

@@ -106,7 +106,8 @@ def _repeat(step: Callable[[Array], Array], first: Array, substeps: Array, most:
     def turn(x: Array, count: Array) -> tuple[Array, None]:
         return jnp.where(count < substeps, step(x), x), None
 
-    return lax.scan(jax.checkpoint(turn, prevent_cse=False), first, jnp.arange(2, most))[0]
+    counts = jnp.arange(2, most, dtype=substeps.dtype)
+    return lax.scan(jax.checkpoint(turn, prevent_cse=False), first, counts)[0]
 
 
 def _by_steps(factors: Tables, nodes: Array, *counts: Any) -> tuple[Array, Array, Array]:
@@ -117,7 +118,7 @@ def _by_steps(factors: Tables, nodes: Array, *counts: Any) -> tuple[Array, Array
     return _finish(arrived, factors.last, nodes)
 
 
-def log_advance(logs: Float[Array, " nodes"], kernel: Float[Array, "nodes nodes"]) -> Array:
+def log_advance(logs: Float[Array, " nodes"], kernel: Float[Array, "nodes targets"]) -> Array:
     """One step of the chain, in logarithms."""
     joint = logs[None, :] + kernel.T
     peak = lax.stop_gradient(joint.max(axis=1))

@@ -111,7 +111,7 @@ class AbstractSDE(AbstractModel):
 
         def one_unit(track: Track, key: PRNGKeyArray) -> tuple[Array, Array, Status]:
             y = track.y[:, 0]
-            first, unseen = jnp.argmax(~jnp.isnan(y)), jnp.isnan(y).all()
+            first, unseen = track.steps.index[jnp.argmax(~jnp.isnan(y))], jnp.isnan(y).all()
 
             def step(x: Scalar, item: tuple[Array, Scalar, PRNGKeyArray]) -> tuple[Scalar, Scalar]:
                 x = jnp.where(item[0] > first, self.sample_step(item[2], x, item[1]), x)

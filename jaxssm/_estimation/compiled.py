@@ -43,7 +43,7 @@ def _fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
     model, data, method = eqx.combine(_undifferentiated(arrays), rest)
     layout, covariance, optimizer = request.layout, request.covariance, request.optimizer
     objective = Objective(model, data, method, layout)
-    count = data.observation_count()
+    count = jnp.asarray(data.observation_count())
     refusal = first_failure(
         argument_status(model, data), status_if(count == 0, StatusCode.NO_OBSERVATIONS)
     )
@@ -82,7 +82,7 @@ def _fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
         status=status,
         iterations=progress.steps,
         method=method,
-        observation_count=count - final.conditioned,
+        observation_count=count - jnp.asarray(final.conditioned, count.dtype),
         parameter_count=jnp.int32(layout.size) + final.implicit_parameters,
         trace=progress.trace,
         covariance=covariance,

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Int, Scalar
@@ -97,10 +98,11 @@ class LBFGS(AbstractOptimizer):
 
     def propose(self, state: _Memory, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
         gradient = frame.gradient(probe.gradient)
-        direction, curvature = optax.scale_by_lbfgs(self.memory).update(
-            gradient, state.curvature, frame.position(probe.point)
-        )
-        direction = jnp.asarray(direction)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes integer types.
+            direction, curvature = optax.scale_by_lbfgs(self.memory).update(
+                gradient, state.curvature, frame.position(probe.point)
+            )
+        direction = jnp.asarray(direction, gradient.dtype)
         turned = _Memory(curvature, probe.point, probe.gradient, jnp.array(True), state.steps)
         # Wolfe's condition: a step that leaves the slope as steep as before was too short.
         step = probe.point - state.point
@@ -128,14 +130,15 @@ class Optax(AbstractOptimizer):
 
     def propose(self, state: Any, probe: Probe, frame: Frame, objective: Objective) -> Proposal:
         gradient, position = frame.gradient(probe.gradient), frame.position(probe.point)
-        updates, state = optax.with_extra_args_support(self.transformation).update(
-            gradient,
-            state,
-            position,
-            value=probe.loss / frame.size,
-            grad=gradient,
-            value_fn=lambda z: objective.loss(frame.origin + matvec(frame.axes, z)) / frame.size,
-        )
+
+        def loss(position: Vector) -> Scalar:
+            return objective.loss(frame.origin + matvec(frame.axes, position)) / frame.size
+
+        extras = {"value": probe.loss / frame.size, "grad": gradient, "value_fn": loss}
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes step counts with floats.
+            updates, state = optax.with_extra_args_support(self.transformation).update(
+                gradient, state, position, **extras
+            )
         point = probe.point + matvec(frame.axes, jnp.asarray(updates, position.dtype))
         return Proposal(state, point, frame.gain(gradient))
 

@@ -101,7 +101,7 @@ def run(
         accepted = valid & (change <= slack)
         best = select(accepted | ~begun, probe, best)
         follows = accepted if optimizer.monotone else accepted | (valid & ~plan.surveys)
-        steps += follows & begun & ~known
+        steps += (follows & begun & ~known).astype(steps.dtype)
 
         onward = optimizer.propose(state, probe, plan.frame, objective)
         back = Proposal(*optimizer.retreat(state, best, probe), run.least_gain)

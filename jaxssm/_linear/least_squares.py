@@ -27,7 +27,7 @@ def least_squares(
     return solve(jnp.nan_to_num(matrix, posinf=0, neginf=0)) * scale, absorbed
 
 
-def _solve(matrix: Float[Array, "n k+1"], tolerance: float) -> Float[Array, " k"]:
+def _solve(matrix: Float[Array, "n columns"], tolerance: float) -> Float[Array, " k"]:
     """Regress the last column on the others, whose norms are at most one.
 
     The normal equations are far cheaper than a factorisation of the columns. Refined once, they are

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import readable
-from .._core.constraints import Mask, Positive, Simplex, Value
+from .._core.constraints import Mask, Positive, Readable, Simplex, Value
 
 
-def with_diagonal(rates: Float[Array, "M p p"]) -> Float[Array, "M p p"]:
+def with_diagonal(rates: Float[Any, "M p p"]) -> Float[Any, "M p p"]:
     """The intensity matrices that have these off-diagonal entries."""
     rates, xp = readable(rates)
     eye = np.eye(rates.shape[-1], dtype=bool)[None]
@@ -30,7 +30,7 @@ class Intensities(Positive):
             raise ValueError(f"must have shape {np.shape(self.allowed)}, but has shape {shape}")
         return self
 
-    def requirements(self, value: Value) -> Iterator[tuple[str, Any]]:
+    def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         value, xp = readable(value)
         eye = np.eye(value.shape[-1], dtype=bool)[None]
         yield "finite", xp.isfinite(value)

@@ -232,7 +232,7 @@ def test_a_fit_refuses_to_be_differentiated():
 def test_profile_intervals_and_ratio_tests_agree_with_a_search_by_scipy(nile):
     def drop(level_var):
         def loss(log_noise):
-            return -ssm.log_likelihood(ssm.LocalLevel(level_var, np.exp(log_noise)), NILE)
+            return -float(ssm.log_likelihood(ssm.LocalLevel(level_var, np.exp(log_noise)), NILE))
 
         return 2 * (scipy.optimize.minimize_scalar(loss, (9, 10)).fun + nile.log_likelihood)
 
