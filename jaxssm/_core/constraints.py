@@ -24,6 +24,7 @@ from .arrays import readable
 from .linalg import covariance_root, is_semidefinite, is_symmetric
 
 Mask = Bool[np.ndarray, "..."]
+Bounds = tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]
 Value = Float[Array, "..."]
 Readable = Float[Any, "..."]
 """A JAX array, or a NumPy array where values are checked before tracing."""
@@ -33,9 +34,9 @@ Readable = Float[Any, "..."]
 class Real:
     """Any finite values. The other constraints override what differs for them."""
 
-    def bounds(self) -> tuple[float, float]:
-        """The range of one entry."""
-        return -np.inf, np.inf
+    def bounds(self, shape: tuple[int, ...]) -> Bounds:
+        """The least and the greatest value of each entry, when all the others are free."""
+        return np.full(shape, -np.inf), np.full(shape, np.inf)
 
     def for_shape(self, shape: tuple[int, ...]) -> "Real":
         """The constraint as it applies to an array of this shape."""
@@ -81,8 +82,8 @@ class Positive(Real):
 
     closed: bool = False
 
-    def bounds(self) -> tuple[float, float]:
-        return 0.0, np.inf
+    def bounds(self, shape: tuple[int, ...]) -> Bounds:
+        return np.zeros(shape), np.full(shape, np.inf)
 
     def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         yield from super().requirements(value)
@@ -109,8 +110,8 @@ class Interval(Real):
     low: float
     high: float
 
-    def bounds(self) -> tuple[float, float]:
-        return self.low, self.high
+    def bounds(self, shape: tuple[int, ...]) -> Bounds:
+        return np.full(shape, self.low), np.full(shape, self.high)
 
     def requirements(self, value: Readable) -> Iterator[tuple[str, Any]]:
         value, _ = readable(value)
@@ -132,8 +133,8 @@ def _angle(fraction: Value) -> Value:
 class Simplex(Real):
     """Probabilities that sum to one along the last axis. The chart breaks a stick."""
 
-    def bounds(self) -> tuple[float, float]:
-        return 0.0, 1.0
+    def bounds(self, shape: tuple[int, ...]) -> Bounds:
+        return np.zeros(shape), np.ones(shape)
 
     def for_shape(self, shape: tuple[int, ...]) -> Real:
         if not shape:
@@ -172,6 +173,10 @@ def _last_free(free: Mask) -> Mask:
 @dataclasses.dataclass(frozen=True)
 class Covariance(Real):
     """Positive semidefinite matrices in the last two axes. The chart is a Cholesky factor."""
+
+    def bounds(self, shape: tuple[int, ...]) -> Bounds:
+        lower, upper = super().bounds(shape)
+        return np.where(np.eye(shape[-1], dtype=bool), 0, lower), upper
 
     def for_shape(self, shape: tuple[int, ...]) -> Real:
         if len(shape) < 2:

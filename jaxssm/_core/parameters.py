@@ -133,7 +133,7 @@ class Layout:
     def widths(self) -> Float[np.ndarray, " p"]:
         """The length of each natural coordinate's range, which may be infinite."""
         return np.concatenate(
-            [np.full(len(block.index), np.ptp(block.constraint.bounds())) for block in self.blocks]
+            [b.take(np.ptp(b.constraint.bounds(b.shape), axis=0)) for b in self.blocks]
         )
 
     def scale_groups(self) -> Int[np.ndarray, " p"]:

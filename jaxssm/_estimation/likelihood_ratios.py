@@ -12,7 +12,7 @@ from .._core.arrays import Values, as_float_array
 from .._core.calling import checked_data, compiled_evaluation
 from .._core.constraints import Simplex
 from .._core.data import AbstractData
-from .._core.parameters import layout_of
+from .._core.parameters import Block, layout_of
 from .._core.results import normal_quantile
 from .._core.status import FitWarning, warn
 from .compiled import fit_directly
@@ -73,7 +73,8 @@ def profile_interval(
     """The values of one parameter that a likelihood-ratio test would not reject.
 
     Unlike `conf_int`, it is asymmetric and stays in the parameter's range. It refits the other
-    parameters at about twenty values. An end is infinite if the likelihood never falls enough.
+    parameters at about twenty values. If the likelihood never falls enough, the interval ends
+    where the range does: at ±1 for a single AR or MA coefficient, and perhaps at infinity.
 
     Args:
         fit: a converged fit.
@@ -88,6 +89,7 @@ def profile_interval(
     index, data = names.index(name), checked_data(fit.model, data)
     blocks = layout_of(fit.model, fit._fixed).blocks
     block, entry = [(block, int(i)) for block in blocks for i in block.index][index]
+    _check_separable(block, entry, name)
     request = None
     if len(names) > 1:
         _, request = plan_fit(
@@ -99,11 +101,12 @@ def profile_interval(
         compiled_evaluation(fit.model, data, fit.method).log_likelihood, fit.log_likelihood
     ):
         raise ValueError("`data` are not those that `fit` was fitted to.")
-    others, bounds = np.zeros(block.shape, bool), block.constraint.bounds()
+    others = np.zeros(block.shape, bool)
+    bounds = [float(ends.flat[entry]) for ends in block.constraint.bounds(block.shape)]
     if isinstance(block.constraint, Simplex):
         others[np.unravel_index(entry, block.shape)[:-1]] = True
         others &= block.free
-        bounds, others.flat[entry] = (0.0, float(best[others].sum())), False
+        bounds[1], others.flat[entry] = float(best[others].sum()), False
     doubtful = []
 
     def excess(value: float) -> float:
@@ -138,6 +141,19 @@ def profile_interval(
             FitWarning,
         )
     return ends
+
+
+def _check_separable(block: Block, entry: int, name: str) -> None:
+    """Raise unless a refit can hold this entry while the rest of its array stays free."""
+    free = block.free.copy()
+    free.flat[entry] = False
+    try:
+        block.constraint.coordinates(free, block.path)
+    except ValueError:
+        raise ValueError(
+            f"{name} has no profile interval, because its range depends on the other entries of "
+            f"`{block.path}`. Use `fit.conf_int()` or `bootstrap`."
+        ) from None
 
 
 def _crossing(excess: Callable[[float], float], start: float, step: float, bound: float) -> float:

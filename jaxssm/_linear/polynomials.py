@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.arrays import Values, as_float_array
-from .._core.constraints import Mask, Real, Value
+from .._core.constraints import Bounds, Mask, Real, Value
 from .._core.fields import declare
 
 Coefficients = Float[Array, " p"]
@@ -47,6 +47,14 @@ class LagPolynomial(Real):
     """The c of 1 - sign · (c₁L + c₂L² + ...). The chart's sines are partial autocorrelations."""
 
     sign: int
+
+    def bounds(self, shape: tuple[int, ...]) -> Bounds:
+        # A coefficient is linear in each partial autocorrelation, so it is extreme where all of
+        # them are ±1. The polynomial is then (1 - L)ʲ (1 + L)ᵖ⁻ʲ for some j.
+        (order,) = shape
+        corners = [np.poly([1.0] * j + [-1.0] * (order - j))[1:] for j in range(order + 1)]
+        coefficients = -self.sign * np.array(corners)
+        return coefficients.min(axis=0), coefficients.max(axis=0)
 
     def coordinates(self, free: Mask, name: str) -> Mask:
         if free.any() != free.all():
