@@ -83,9 +83,16 @@ def negative_hessian(
 
 
 def outer_product(
-    model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+    model: AbstractModel,
+    data: AbstractData,
+    method: AbstractMethod,
+    layout: Layout,
+    directions: Float[Array, "p p"] | None = None,
 ) -> Float[Array, "p p"]:
-    """The sum of s sᵀ over the scores s of the units, or of the steps of one series."""
+    """The sum of s sᵀ over the scores s of the units, or of the steps of one series.
+
+    The scores are the slopes along the rows of `directions`, by default the natural coordinates.
+    """
 
     def terms(values: Vector) -> Float[Array, " n"]:
         found = cached_evaluation(layout.assign(model, values), data, method).terms
@@ -103,6 +110,6 @@ def outer_product(
         return found
 
     values = layout.values(model)
-    eye = jnp.eye(layout.size, dtype=values.dtype)
-    scores = _each(method, lambda direction: jax.jvp(terms, (values,), (direction,))[1], eye)
+    directions = jnp.eye(layout.size, dtype=values.dtype) if directions is None else directions
+    scores = _each(method, lambda along: jax.jvp(terms, (values,), (along,))[1], directions)
     return matmul(scores, scores.T)

@@ -54,10 +54,10 @@ def _fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
         outcome, *noise = maximise_stochastically(objective, optimizer.transformation, *limits)
     else:
         outcome = maximise(objective, optimizer, *limits)
-    progress, surface, verdict = outcome
+    progress, surface, verdict, ridges = outcome
 
     began = refusal.ok & jnp.isfinite(progress.best.loss)
-    uncertainty = assess(objective, surface, covariance, began, began & verdict.ok)
+    uncertainty = assess(objective, surface, ridges, covariance, began, began & verdict.ok)
     best = layout.snap(layout.assign(model, surface.values), uncertainty.at_boundary)
     estimates = jnp.where(began, best, layout.values(model))
     fitted = layout.assign(model, estimates)

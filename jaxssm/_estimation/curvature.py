@@ -52,6 +52,12 @@ class Curvature(NamedTuple):
         return jnp.abs(self.eigenvalues) <= self.resolution
 
     @property
+    def loose(self) -> Bool[Array, " p"]:
+        """The coordinates that have a share in some flat direction."""
+        shares = jnp.where(self.flat[None, :], self.eigenvectors**2, 0).sum(axis=1)
+        return shares > jnp.finfo(shares.dtype).eps ** 0.5
+
+    @property
     def concave(self) -> Bool[Array, ""]:
         """Whether the loss curves down in some direction, so that this is no minimum."""
         return jnp.any(self.eigenvalues < -self.resolution)
@@ -77,15 +83,27 @@ class Curvature(NamedTuple):
         axes = outer(self.scale, lengths) * self.eigenvectors
         return Frame(origin, axes, inverse * self.eigenvectors.T, size)
 
+    def inverse_root(self) -> Float[Array, "p p"]:
+        """Columns that move by one standard error along each direction that curves up, or zero."""
+        inverse = reciprocal_or_zero(self.eigenvalues, self.eigenvalues > self.resolution)
+        return outer(self.scale, jnp.sqrt(inverse)) * self.eigenvectors
+
     def inverse(self) -> Float[Array, "p p"]:
         """The inverse of the Hessian along the directions that curve up."""
-        inverse = reciprocal_or_zero(self.eigenvalues, self.eigenvalues > self.resolution)
-        root = outer(self.scale, jnp.sqrt(inverse)) * self.eigenvectors
+        root = self.inverse_root()
         return matmul(root, root.T)
 
 
-def analyse(hessian: Float[Array, "p p"], gradient: Vector, size: Scalar) -> Curvature:
-    """Decompose the Hessian of a loss that sums over `size` observations."""
+def analyse(
+    hessian: Float[Array, "p p"],
+    gradient: Vector,
+    size: Scalar,
+    error: Float[Array, "p p"] | None = None,
+) -> Curvature:
+    """Decompose the Hessian of a loss that sums over `size` observations.
+
+    If the Hessian's `error` was measured, a curvature that is no larger counts as zero.
+    """
     # The squared gradient has the units of a curvature, and stands in at an inflection.
     weight = jnp.abs(diagonal(hessian)) + gradient**2 / size
     scale = jnp.sqrt(reciprocal_or_zero(weight, weight > 0))
@@ -94,6 +112,9 @@ def analyse(hessian: Float[Array, "p p"], gradient: Vector, size: Scalar) -> Cur
     ridge = 4 * matvec(jnp.abs(eigenvectors).T, jnp.abs(scale * gradient))
     rounding = 8 * jnp.finfo(size.dtype).eps * jnp.maximum(len(scale), jnp.sqrt(size))
     resolution = rounding + jnp.minimum(ridge, 1e-3)
+    if error is not None:
+        directions = scale[:, None] * eigenvectors
+        resolution += jnp.abs((directions * matmul(error, directions)).sum(axis=0))
     slopes = vecmat(scale * gradient, eigenvectors)
     return Curvature(scale, eigenvalues, eigenvectors, slopes, resolution)
 

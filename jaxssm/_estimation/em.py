@@ -52,7 +52,7 @@ def m_step(minus_q: Objective) -> Vector:
         return minus_q.layout.values(exact)
     # Near its limit EM gains very little in a step, so this must be far tighter than a fit.
     tolerance = jnp.finfo(minus_q.size.dtype).eps ** 1.5 * minus_q.size
-    return maximise(minus_q, LBFGS(), jnp.int32(200), tolerance).progress.best.values
+    return maximise(minus_q, LBFGS(), jnp.int32(200), tolerance, judges=False).progress.best.values
 
 
 class _AbstractEM(AbstractOptimizer):

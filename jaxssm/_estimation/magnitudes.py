@@ -60,6 +60,25 @@ def is_unbounded(layout: Layout, probe: Probe) -> Bool[Array, ""]:
     return jnp.any(jnp.where(shrinks, vanished, exploded))
 
 
+def has_collapsed(
+    layout: Layout, start: Vector, surveyed: Vector, probe: Probe, curvature: Vector
+) -> Bool[Array, ""]:
+    """Whether a search that stalled far from a maximum was following a scale down to zero.
+
+    When a class of a mixture closes in on tied values, rounding in its mean or overflow in the
+    derivatives stops the search long before the scale underflows. By then the scale has lost half
+    the digits of the value at which it was `surveyed`, and yet the likelihood is still sensitive
+    to it. If the survey itself followed it down from the `start`, it is still shrinking.
+    """
+    point = abs(probe.point)
+    fallen = point * float(jnp.finfo(point.dtype).eps) ** -0.25
+    slope = probe.point * probe.gradient
+    matters = ~(abs(slope) + point**2 * abs(curvature) < _NEGLIGIBLE_SLOPE)
+    shrinks = slope > _NEGLIGIBLE_SLOPE
+    collapsed = ((fallen < abs(surveyed)) & matters) | ((fallen < abs(start)) & shrinks)
+    return jnp.any(collapsed & (layout.scale_groups() >= 0))
+
+
 def stride(
     layout: Layout, walk: Walk, probe: Probe, best: Probe
 ) -> tuple[Walk, Vector, Bool[Array, ""]]:

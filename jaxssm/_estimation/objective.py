@@ -1,5 +1,6 @@
 """The function that `fit` minimises: minus the log-likelihood, on the optimiser's chart."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .._core.interfaces import AbstractMethod, AbstractModel, Concentration
 from .._core.linalg import diagonal, matmul, rounding, symmetrize, vecmat
 from .._core.parameters import Layout, Vector
 from .calculus import expand, value_and_gradient
+from .concentration import profile_of
 
 
 class Probe(NamedTuple):
@@ -40,12 +42,15 @@ class Probe(NamedTuple):
 class Surface(NamedTuple):
     """The loss to second order at one point of the chart.
 
+    Its axes are those of the chart, unless some parameters are concentrated out. Those then follow
+    the others at their best values, and their own axes are uncorrelated: see `concentration.py`.
+
     Attributes:
         natural_gradient: the gradient in natural coordinates.
-        jacobian: of the natural coordinates in the chart's.
-        information: the observed information, carried to the chart by `jacobian`. The Hessian on
-            the chart is this plus `Objective.bending`. It is zero in coordinates on which the
-            loss does not depend.
+        jacobian: of the natural coordinates along the axes.
+        information: the observed information, carried to the axes by `jacobian`. The Hessian is
+            this plus `Objective.bending`. It is zero along axes on which the loss does not depend.
+        aliased: the concentrated parameters that the data do not determine.
     """
 
     point: Vector
@@ -54,6 +59,15 @@ class Surface(NamedTuple):
     natural_gradient: Vector
     jacobian: Float[Array, "p p"]
     information: Float[Array, "p p"]
+    aliased: Bool[Array, " p"] | None = None
+
+    def without(self, dead: Bool[Array, " p"]) -> "Surface":
+        """The surface with no slope and no curvature along the `dead` axes."""
+        return self._replace(
+            gradient=jnp.where(dead, 0, self.gradient),
+            natural_gradient=jnp.where(dead, 0, self.natural_gradient),
+            information=jnp.where(dead[:, None] | dead[None, :], 0, self.information),
+        )
 
 
 def usable_loss(loss: Scalar, gradient: Vector) -> Scalar:
@@ -85,9 +99,9 @@ class Objective(eqx.Module):
         """The coordinates that the method solves for, which no optimiser moves."""
         return self.layout.within(self.method.concentrated(self.model))
 
-    def slack(self, loss: Scalar) -> Scalar:
-        """How far rounding alone may move a loss of this size."""
-        return rounding(loss) * (self.size + jnp.abs(loss))
+    def slack(self, probe: Probe) -> Scalar:
+        """How far rounding alone may move the loss at `probe`."""
+        return rounding(probe.loss) * (self.size + jnp.abs(probe.loss))
 
     def natural(self, point: Vector) -> Vector:
         """The natural coordinates of a point of the chart."""
@@ -105,12 +119,14 @@ class Objective(eqx.Module):
         """The concentrated loss and its gradient.
 
         The loss is stationary in the concentrated parameters, so its gradient is right without
-        differentiating through their solution.
+        differentiating through their solution. Its entries for those parameters are only rounding
+        error, but are kept: along a move that they follow, they cancel the error of the others.
         """
         natural, to_chart = jax.vjp(self.natural, point)
         values, found = self.concentrate(natural)
         loss, gradient = value_and_gradient(self.method, self._natural_loss, values)
-        (gradient,) = to_chart(jnp.where(self.concentrated, 0, gradient))
+        (gradient,) = to_chart(gradient)
+        point = point if found is None else jnp.where(self.concentrated, values, point)
         return Probe(point, values, usable_loss(loss, gradient), gradient, found)
 
     def loss(self, point: Vector) -> Scalar:
@@ -121,39 +137,43 @@ class Objective(eqx.Module):
         """The loss to second order, in all free parameters, concentrated or not."""
         point, found = probe.point, probe.concentration
         jacobian = jax.jacfwd(self.natural)(point)
-        # The method knows the block of the concentrated parameters, however many they are, so
-        # only the other rows need differentiating. One row at least is needed for the gradient.
-        solved = np.flatnonzero(self.concentrated)
-        rows = np.flatnonzero(~self.concentrated) if len(solved) < len(point) else solved[:1]
-        directions = jacobian.T if found is None else jacobian.T[rows]
-        local = expand(self.method, self._natural_loss, probe.values, directions)
-        gradient, information = vecmat(local.gradient, jacobian), matmul(local.products, jacobian)
-        slopes = local.slopes
-        if found is not None:
-            slopes, block = gradient.at[rows].set(slopes), information
-            information = jnp.zeros_like(jacobian).at[rows].set(block).at[:, rows].set(block.T)
-            information = information.at[np.ix_(solved, solved)].set(found.information)
+        measure = functools.partial(expand, self.method, self._natural_loss, probe.values)
+        if found is None:
+            local, profile = measure(jacobian.T), None
+            gradient = vecmat(local.gradient, jacobian)
+            information = symmetrize(matmul(local.products, jacobian))
+            natural_gradient, slopes, curvature = (
+                local.gradient,
+                local.slopes,
+                diagonal(information),
+            )
+        else:
+            profile = profile_of(measure, jacobian, self.concentrated, found, self.size)
+            natural_gradient, gradient, slopes, information, curvature = profile[:5]
 
         # The gradient and the slopes round differently. If they disagree, and by a fair part of a
         # standard error, both the slope and the curvature are noise from terms that cancel.
         noise = jnp.abs(gradient - slopes)
-        dead = noise**2 > np.finfo(point.dtype).eps ** 0.5 * jnp.abs(diagonal(information))
+        dead = noise**2 > np.finfo(point.dtype).eps ** 0.5 * jnp.abs(curvature)
         dead &= noise > 1e-3 * jnp.abs(gradient)
         # So are a slope and a curvature that would not move the loss over a parameter's range.
         widths = self.layout.widths().astype(point.dtype)
-        bend = jnp.abs(diagonal(information)) * (widths / diagonal(jacobian)) ** 2
-        dead |= jnp.abs(local.gradient) * widths + bend < self.slack(probe.loss)
-        if found is not None:
-            dead = dead.at[solved].set(found.aliased)
-        still = dead | self.concentrated
-        return Surface(
-            point,
-            probe.values,
-            jnp.where(still, 0, gradient),
-            jnp.where(still, 0, local.gradient),
-            jacobian,
-            jnp.where(dead[:, None] | dead[None, :], 0, symmetrize(information)),
+        bend = jnp.abs(curvature) * (widths / diagonal(jacobian)) ** 2
+        dead |= jnp.abs(natural_gradient) * widths + bend < self.slack(probe)
+        aliased = None
+        if profile is not None:
+            jacobian, dead, aliased = profile.axes(jacobian, self.concentrated, dead)
+        surface = Surface(
+            point, probe.values, gradient, natural_gradient, jacobian, information, aliased
         )
+        return surface.without(dead)
+
+    def on_chart(self, surface: Surface, moves: Float[Array, "p n"]) -> Float[Array, "p n"]:
+        """Columns of moves along the axes of `surface`, with concentrated parameters following."""
+        solved = self.concentrated[:, None]
+        if not solved.any():
+            return moves
+        return jnp.where(solved, matmul(surface.jacobian, jnp.where(solved, 0, moves)), moves)
 
     def bending(self, point: Vector, natural_gradient: Vector) -> Float[Array, "p p"]:
         """The curvature that the chart itself adds to a loss with this natural gradient."""

@@ -88,8 +88,12 @@ def run(
     progress: Progress,
     plan: Plan,
     max_steps: Int[Array, ""],
+    skipped: Bool[Array, ""],
 ) -> Progress:
-    """Follow `plan`. A step is a point that was accepted, and the best point never gets worse."""
+    """Follow `plan`, unless the run is `skipped`.
+
+    A step is a point that was accepted, and the best point never gets worse.
+    """
     guess = _guess(objective)
 
     def turn(run: _Run) -> _Run:
@@ -97,7 +101,7 @@ def run(
         known = plan.resumes & (run.turns == 0)
         probe = lax.cond(known, lambda: best, lambda: optimizer.probe(objective, trial))
         valid, begun = jnp.isfinite(probe.loss), jnp.isfinite(best.loss)
-        change, slack = probe.loss - best.loss, objective.slack(probe.loss)
+        change, slack = probe.loss - best.loss, objective.slack(probe)
         accepted = valid & (change <= slack)
         best = select(accepted | ~begun, probe, best)
         follows = accepted if optimizer.monotone else accepted | (valid & ~plan.surveys)
@@ -135,7 +139,7 @@ def run(
     infinity, zero = jnp.full_like(objective.size, jnp.inf), jnp.int32(0)
     first = Proposal(optimizer.init(plan.first), plan.first, infinity)
     walk = start_walk(objective.layout, plan.first.dtype)
-    start = _Run(progress, first, walk, infinity, zero, zero, jnp.array(False))
+    start = _Run(progress, first, walk, infinity, zero, zero, skipped)
     return lax.while_loop(lambda run: ~run.stopped, turn, start).progress
 
 

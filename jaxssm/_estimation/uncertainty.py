@@ -15,6 +15,7 @@ from .curvature import Curvature, analyse
 from .derivatives import complete_information
 from .missing import recursion
 from .objective import Objective, Surface
+from .ridges import RidgeCheck, is_folded
 
 
 class Uncertainty(NamedTuple):
@@ -30,6 +31,7 @@ class Uncertainty(NamedTuple):
 def assess(
     objective: Objective,
     surface: Surface,
+    ridges: RidgeCheck | None,
     kind: str,
     valid: Bool[Array, ""],
     converged: Bool[Array, ""],
@@ -42,23 +44,27 @@ def assess(
     # On a boundary the gradient does not vanish, and its bending is what holds the point there.
     holding = objective.bending(surface.point, jnp.where(at_boundary, surface.natural_gradient, 0))
     hessian = surface.information + holding
-    curvature = analyse(hessian, surface.gradient, objective.size)
+    error = None if ridges is None else ridges.information_error
+    curvature = analyse(hessian, surface.gradient, objective.size, error)
     usable = valid & jnp.isfinite(hessian).all() & ~curvature.concave
-    loose, inverse, lacks_q = _loose(curvature), curvature.inverse(), False
+    inverse, lacks_q = curvature.inverse(), False
+    variances = (jacobian * matmul(jacobian, inverse)).sum(axis=1)
+    loose = _loose(objective, surface, curvature, variances)
+    if ridges is not None:
+        loose |= ridges.partners(jacobian, inverse, variances)
 
     if kind in ("outer", "sandwich"):
-        meat = sandwich(jacobian.T, outer_product(*problem))
+        meat = outer_product(*problem, jacobian.T)
         if kind == "sandwich":
             inverse = sandwich(inverse, meat)
         else:
             outer = analyse(meat + holding, surface.gradient, objective.size)
-            loose, inverse = loose | _loose(outer), outer.inverse()
+            loose, inverse = loose | _loose(objective, surface, outer, variances), outer.inverse()
     elif kind == "recursive":
         complete, exists = complete_information(*problem)
         inverse = _recursive(curvature, hessian, sandwich(jacobian.T, complete) + holding)
         lacks_q = valid & ~exists
 
-    loose |= jnp.any((jacobian != 0) & loose[None, :], axis=1)
     unidentified = ((usable & loose) | (valid & irregular)) & ~at_boundary
     undefined = (at_boundary | ~usable) & ~unidentified
     full, blank = sandwich(jacobian, inverse), undefined | unidentified
@@ -78,10 +84,19 @@ def assess(
     )
 
 
-def _loose(curvature: Curvature) -> Bool[Array, " p"]:
-    """The coordinates that have a share in some flat direction."""
-    shares = jnp.where(curvature.flat[None, :], curvature.eigenvectors**2, 0).sum(axis=1)
-    return shares > jnp.sqrt(jnp.finfo(shares.dtype).eps)
+def _loose(
+    objective: Objective, surface: Surface, curvature: Curvature, variances: Vector
+) -> Bool[Array, " p"]:
+    """The natural coordinates, which have these `variances`, that some flat direction moves."""
+    loose = curvature.loose
+    loose |= jnp.any((surface.jacobian != 0) & loose[None, :], axis=1)
+    if surface.aliased is None:
+        return loose
+    # Concentrated parameters follow every axis a little, so for them the size of the move decides.
+    flat = jnp.where(curvature.flat[None, :], curvature.scale[:, None] * curvature.eigenvectors, 0)
+    moves = (matmul(surface.jacobian, flat) ** 2).sum(axis=1)
+    follows = moves > jnp.finfo(moves.dtype).eps ** 0.5 * variances
+    return jnp.where(objective.concentrated, surface.aliased | follows, loose)
 
 
 def _recursive(
@@ -97,12 +112,9 @@ def _recursive(
 
 
 def _on_boundary(objective: Objective, surface: Surface) -> Bool[Array, " p"]:
-    """Where the fold of the chart, and not the data, supplies much of the curvature.
-
-    Their ratio is 1/2 if a Newton step would land on the boundary, and more if it would cross.
-    """
+    """The coordinates that are held at a fold of the chart, and those that share their range."""
     bending = diagonal(objective.bending(surface.point, surface.natural_gradient))
-    folded = bending > 0.4 * jnp.abs(diagonal(surface.information))
+    folded = is_folded(bending, surface)
     groups = objective.layout.boundary_groups()
     return jnp.any((groups[:, None] == groups[None, :]) & folded[None, :], axis=1)
 
