@@ -139,6 +139,22 @@ def test_interest_rates_from_a_poor_start():
     assert abs(ssm.log_likelihood(best, RATES) + 484.04836) < 0.01
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_an_ou_process_from_a_poor_start_reaches_the_exact_maximum():
+    # Observed at even times, the process is an AR(1), whose estimates are those of least squares.
+    x = np.ravel(RATES.y)
+    line, count = scipy.stats.linregress(x[:-1], x[1:]), len(x) - 1
+    variance, rate = np.var(x[1:] - line.slope * x[:-1]), -12 * np.log(line.slope)
+    sigma = np.sqrt(2 * rate * variance / (1 - line.slope**2))
+    exact = np.array([rate, line.intercept / (1 - line.slope), sigma])
+
+    fit = ssm.fit(ssm.OrnsteinUhlenbeck(5.0, -3.0, 0.01), RATES)
+    assert abs(fit.log_likelihood + count * (np.log(2 * np.pi * variance) + 1) / 2) < 0.01
+    assert np.all(np.abs(fit.estimates - exact) < 0.02 * np.sqrt(np.diag(fit.cov)))
+    assert_allclose(fit.stderr.rate, 12 * line.stderr / line.slope, rtol=0.01)
+
+
 def test_a_far_outlier_has_a_finite_likelihood_and_gradient():
     x, method = np.array([0.5, 0.6, 25.0, 24.0]), ssm.DTQ(3, np.linspace(-4, 30, 171), False)
     value, slopes = jax.value_and_grad(ssm.log_likelihood)(OU, x, method=method)

@@ -34,9 +34,13 @@ def test_random_effects(column):
     assert_allclose(fit.log_likelihood, 350.604984, atol=6e-7, rtol=0)
 
 
-@pytest.mark.parametrize("column", COLUMNS)
-def test_fixed_effects(column):
-    fit = ssm.fit(ssm.Regression(ssm.FixedEffects()), wage_panel(VARYING), method=COLUMNS[column])
+@pytest.mark.parametrize(
+    "method",
+    [*COLUMNS.values(), pytest.param(ssm.AugmentedState(ssm.Diffuse()), marks=pytest.mark.slow)],
+    ids=[*COLUMNS, "Exact-diffuse"],
+)
+def test_fixed_effects(method):
+    fit = ssm.fit(ssm.Regression(ssm.FixedEffects()), wage_panel(VARYING), method=method)
     assert rounded(np.asarray(fit.model.coef)) == FIXED
     assert_allclose(fit.estimates[:2], [0.01957266, 0.11144897], atol=6e-9, rtol=0)
     assert_allclose(fit.log_likelihood, 2281.888189, atol=6e-7, rtol=0)
@@ -55,6 +59,14 @@ def test_fixed_effects_on_an_unbalanced_panel_are_least_squares_with_dummies():
     cov = variance * np.linalg.inv(columns.T @ columns)[:14, :14]
     assert_allclose(fit.stderr.coef, np.sqrt(np.diag(cov)), rtol=1e-6)
     assert_allclose(ssm.smooth(fit.model, panel).mean[:, 0, 0], best[14:], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_state_estimator_of_random_effects():
+    method = ssm.AugmentedState(ssm.Gaussian(0.0, 1e7), exact=False)
+    panel = wage_panel(VARYING + CONSTANT)
+    fit = ssm.fit(ssm.Regression(ssm.RandomEffects()), panel, method=method)
+    assert_allclose(fit.estimates[:2], [0.589623, 0.023767], rtol=2e-5)
 
 
 def test_equations_6_and_7_hold_under_a_diffuse_prior():
