@@ -66,12 +66,12 @@ def has_collapsed(
     """Whether a search that stalled far from a maximum was following a scale down to zero.
 
     When a class of a mixture closes in on tied values, rounding in its mean or overflow in the
-    derivatives stops the search long before the scale underflows. By then the scale has lost half
-    the digits of the value at which it was `surveyed`, and yet the likelihood is still sensitive
-    to it. If the survey itself followed it down from the `start`, it is still shrinking.
+    derivatives stops the search long before the scale underflows. By then the scale is under a
+    millionth (in float64) of its `surveyed` value, and yet the likelihood is still sensitive to it.
+    If the survey itself followed it down from the `start`, it is still shrinking.
     """
     point = abs(probe.point)
-    fallen = point * float(jnp.finfo(point.dtype).eps) ** -0.25
+    fallen = point * float(jnp.finfo(point.dtype).eps) ** -0.2
     slope = probe.point * probe.gradient
     matters = ~(abs(slope) + point**2 * abs(curvature) < _NEGLIGIBLE_SLOPE)
     shrinks = slope > _NEGLIGIBLE_SLOPE

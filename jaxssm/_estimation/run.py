@@ -108,7 +108,9 @@ def run(
         steps += (follows & begun & ~known).astype(steps.dtype)
 
         onward = optimizer.propose(state, probe, plan.frame, objective)
-        back = Proposal(*optimizer.retreat(state, best, probe), run.least_gain)
+        # A probe may have folded its point back over a boundary, to the uphill side of the best.
+        rejected = probe._replace(point=trial)
+        back = Proposal(*optimizer.retreat(state, best, rejected), run.least_gain)
         proposal = select(follows, onward, back)
         # Close to a maximum, values differ by rounding alone and only the gradient can judge.
         gains = (change < -slack) | (proposal.gain < run.least_gain) | (not optimizer.monotone)

@@ -61,9 +61,48 @@ def test_the_numerical_m_step_is_the_textbook_one_and_gaps_add_nothing():
 
 
 def test_a_class_that_collapses_on_one_value_is_unbounded():
-    with pytest.warns(ssm.FitWarning, match="unbounded|can make no more progress"):
+    with pytest.warns(ssm.FitWarning, match="unbounded"):
         fit = ssm.fit(Normals([0.9, 0.1], [70.0, 200.0], [10.0, 1.0]), np.r_[200.0, WAITING])
     assert not fit.converged
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"optimizer": ssm.EM(), "trace": True},
+        pytest.param({"optimizer": ssm.Newton()}, marks=pytest.mark.slow),
+    ],
+    ids=["LBFGS", "EM", "Newton"],
+)
+@pytest.mark.parametrize("tie", [0.0, 130.0, 1000 / 7, 1e6 + 0.1])
+def test_a_class_that_collapses_on_tied_values_is_unbounded(options, tie):
+    y = np.r_[np.full(10, tie), WAITING[9:] + tie - 130]
+    with pytest.warns(ssm.FitWarning, match="unbounded"):
+        fit = ssm.fit(Normals([0.8, 0.2], [tie - 60, tie - 3], [10.0, 7.0]), y, **options)
+    assert fit.status == ssm.StatusCode.UNBOUNDED
+    assert not fit.converged
+    assert_allclose(fit.model.means[1], tie, atol=1e-6)
+
+
+class Bivariate(ssm.AbstractMixture):
+    weights: jax.Array = ssm.simplex()
+    means: jax.Array = ssm.real()
+    covs: jax.Array = ssm.covariance()
+
+    def complete_log_density(self, unit):
+        density = jax.vmap(jax.scipy.stats.multivariate_normal.logpdf, (None, 0, 0))
+        return jnp.log(self.weights) + density(unit.y, self.means, self.covs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("slope", [0.0, 0.7])
+def test_a_class_that_collapses_on_a_line_is_unbounded(slope):
+    y = np.random.default_rng(0).normal(size=(60, 2))
+    y[:15] = np.c_[y[:15, 0], 8 + slope * y[:15, 0]]
+    start = Bivariate([0.3, 0.7], [[0.0, 7.5], [0.0, 0.0]], np.stack([np.eye(2)] * 2))
+    with pytest.warns(ssm.FitWarning, match="unbounded"):
+        assert ssm.fit(start, y).status == ssm.StatusCode.UNBOUNDED
 
 
 def test_simulated_units_follow_their_classes():
