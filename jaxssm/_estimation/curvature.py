@@ -94,15 +94,23 @@ class Curvature(NamedTuple):
         return matmul(root, root.T)
 
 
+class Error(NamedTuple):
+    """How far a Hessian may be from that at the maximum. It is zero unless it was `measured`."""
+
+    matrix: Float[Array, "p p"]
+    measured: Bool[Array, ""]
+
+
 def analyse(
     hessian: Float[Array, "p p"],
     gradient: Vector,
     size: Scalar,
-    error: Float[Array, "p p"] | None = None,
+    error: Error | None = None,
 ) -> Curvature:
     """Decompose the Hessian of a loss that sums over `size` observations.
 
-    If the Hessian's `error` was measured, a curvature that is no larger counts as zero.
+    A curvature within the Hessian's `error` counts as zero. Until that has been measured, the
+    gradient gives a rough guess of it.
     """
     # The squared gradient has the units of a curvature, and stands in at an inflection.
     weight = jnp.abs(diagonal(hessian)) + gradient**2 / size
@@ -110,11 +118,13 @@ def analyse(
     eigenvalues, eigenvectors = eigh(scale[:, None] * hessian * scale[None, :])
     # Beside a curved ridge, the flat direction curves in proportion to the gradient that is left.
     ridge = 4 * matvec(jnp.abs(eigenvectors).T, jnp.abs(scale * gradient))
-    rounding = 8 * jnp.finfo(size.dtype).eps * jnp.maximum(len(scale), jnp.sqrt(size))
-    resolution = rounding + jnp.minimum(ridge, 1e-3)
+    ridge, eps = jnp.minimum(ridge, 1e-3), float(jnp.finfo(size.dtype).eps)
     if error is not None:
         directions = scale[:, None] * eigenvectors
-        resolution += jnp.abs((directions * matmul(error, directions)).sum(axis=0))
+        found = jnp.abs((directions * matmul(error.matrix, directions)).sum(axis=0))
+        # One measurement may understate the rounding of a long recursion, so a little guess stays.
+        ridge = jnp.where(error.measured, found + jnp.minimum(ridge, eps**0.6), ridge)
+    resolution = 8 * eps * jnp.maximum(len(scale), jnp.sqrt(size)) + ridge
     slopes = vecmat(scale * gradient, eigenvectors)
     return Curvature(scale, eigenvalues, eigenvectors, slopes, resolution)
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import select
 from .._core.linalg import diagonal, matvec, reciprocal_or_zero
 from .._core.parameters import Vector
-from .curvature import Curvature
+from .curvature import Curvature, Error
 from .objective import Objective, Surface
 
 Matrix = Float[Array, "p p"]
@@ -48,15 +48,16 @@ class RidgeCheck(NamedTuple):
     stage: Int[Array, ""]
     shift: Vector
     hessian: Matrix
-    hessian_error: Matrix
-    information_error: Matrix
+    hessian_error: Error
+    information_error: Error
     pull: Vector
 
     @staticmethod
     def blank(point: Vector) -> "RidgeCheck":
         """A check that has not begun."""
         vector, matrix = jnp.zeros_like(point), jnp.zeros((len(point),) * 2, point.dtype)
-        return RidgeCheck(jnp.int32(0), vector, matrix, matrix, matrix, vector)
+        unknown = Error(matrix, jnp.array(False))
+        return RidgeCheck(jnp.int32(0), vector, matrix, unknown, unknown, vector)
 
     def compare(
         self, old: Surface, new: Surface, hessian: Matrix
@@ -67,10 +68,10 @@ class RidgeCheck(NamedTuple):
         each axis that has just proved flat.
         """
         change = hessian - self.hessian
-        errors = (_MARGIN * change, _MARGIN * (new.information - old.information))
         measures = (self.stage == 1) & jnp.isfinite(change).all()
-        errors = select(measures, errors, (self.hessian_error, self.information_error))
-        drift = jnp.abs(diagonal(errors[0]))
+        errors = [Error(_MARGIN * x, measures) for x in (change, new.information - old.information)]
+        errors = select(measures, errors, [self.hessian_error, self.information_error])
+        drift = jnp.abs(diagonal(errors[0].matrix))
         dead = measures & (drift > jnp.abs(diagonal(self.hessian)))
         kept = jnp.where(dead[:, None] | dead[None, :], 0, self.hessian)
         surface, hessian = select(self.stage == 0, (new, hessian), (old.without(dead), kept))
@@ -93,14 +94,14 @@ class RidgeCheck(NamedTuple):
         pressed = surface.gradient**2 > eps**0.125 * jnp.abs(information)
         # A standard error far beyond the parameter's own size suggests a ridge along its axis.
         vague = ((scale == 0) | (jnp.abs(surface.point) < eps**0.125 * scale)) & ~pressed
-        weak = (jnp.abs(curvature.eigenvalues) < _WEAK) & ~curvature.flat
-        suspicious = jnp.any(weak | (vague & searched))
+        suspicious = jnp.any((jnp.abs(curvature.eigenvalues) < _WEAK) | (vague & searched))
 
-        # The step has a small part in no special direction, in case the gradient is only rounding.
+        # The step is lengthened a little along every axis, in case the gradient is only rounding.
         reach = jnp.maximum(jnp.linalg.norm(curvature.slopes), eps**0.375)
-        generic = eps**0.2 * reach / np.sqrt(np.arange(1, len(scale) + 1, dtype=scale.dtype))
+        extra = eps**0.2 * reach / np.sqrt(np.arange(1, len(scale) + 1, dtype=scale.dtype))
         along = curvature.slopes * reciprocal_or_zero(curvature.eigenvalues, ~curvature.flat)
-        step = scale * (generic - matvec(curvature.eigenvectors, along))
+        newton = -matvec(curvature.eigenvectors, along)
+        step = scale * (newton + jnp.copysign(extra, newton))
         # At a fold of the chart the curvature may truly vanish, so those coordinates stay.
         folded = is_folded(diagonal(self.hessian) - information, surface) & ~pressed
         step = jnp.where(vague | folded, 0, step)
