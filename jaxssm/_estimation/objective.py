@@ -17,7 +17,7 @@ from .._core.interfaces import AbstractMethod, AbstractModel, Concentration
 from .._core.linalg import diagonal, matmul, rounding, symmetrize, vecmat
 from .._core.parameters import Layout, Vector
 from .calculus import expand, value_and_gradient
-from .concentration import profile_of
+from .concentration import Coefficients, merged, padded, profile_of
 
 
 class Probe(NamedTuple):
@@ -42,15 +42,14 @@ class Probe(NamedTuple):
 class Surface(NamedTuple):
     """The loss to second order at one point of the chart.
 
-    Its axes are those of the chart, unless some parameters are concentrated out. Those then follow
-    the others at their best values, and their own axes are uncorrelated: see `concentration.py`.
+    Its axes are those of the chart for the searched parameters. Any that are concentrated out
+    follow these at their best values, and `Objective.completed` adds uncorrelated axes for them.
 
     Attributes:
         natural_gradient: the gradient in natural coordinates.
         jacobian: of the natural coordinates along the axes.
         information: the observed information, carried to the axes by `jacobian`. The Hessian is
             this plus `Objective.bending`. It is zero along axes on which the loss does not depend.
-        aliased: the concentrated parameters that the data do not determine.
     """
 
     point: Vector
@@ -59,7 +58,7 @@ class Surface(NamedTuple):
     natural_gradient: Vector
     jacobian: Float[Array, "p p"]
     information: Float[Array, "p p"]
-    aliased: Bool[Array, " p"] | None = None
+    coefficients: Coefficients | None = None
 
     def without(self, dead: Bool[Array, " p"]) -> "Surface":
         """The surface with no slope and no curvature along the `dead` axes."""
@@ -99,9 +98,19 @@ class Objective(eqx.Module):
         """The coordinates that the method solves for, which no optimiser moves."""
         return self.layout.within(self.method.concentrated(self.model))
 
+    @property
+    def searched(self) -> "Objective":
+        """The objective of the other coordinates, with the concentrated ones held."""
+        if not self.concentrated.any():
+            return self
+        layout = self.layout.without(self.method.concentrated(self.model))
+        return Objective(self.model, self.data, self.method, layout)
+
     def slack(self, probe: Probe) -> Scalar:
         """How far rounding alone may move the loss at `probe`."""
-        return rounding(probe.loss) * (self.size + jnp.abs(probe.loss))
+        found = probe.concentration
+        effects = 0 if found is None or found.magnitude is None else found.magnitude
+        return rounding(probe.loss) * (self.size + jnp.abs(probe.loss) + effects)
 
     def natural(self, point: Vector) -> Vector:
         """The natural coordinates of a point of the chart."""
@@ -134,22 +143,20 @@ class Objective(eqx.Module):
         return self._natural_loss(self.concentrate(self.natural(point))[0])
 
     def surface(self, probe: Probe) -> Surface:
-        """The loss to second order, in all free parameters, concentrated or not."""
-        point, found = probe.point, probe.concentration
-        jacobian = jax.jacfwd(self.natural)(point)
+        """The concentrated loss to second order, in the `searched` parameters."""
+        found, searched, concentrated = probe.concentration, self.searched, self.concentrated
+        point, values = (x if found is None else x[~concentrated] for x in probe[:2])
+        jacobian = jax.jacfwd(searched.natural)(point)
         measure = functools.partial(expand, self.method, self._natural_loss, probe.values)
         if found is None:
-            local, profile = measure(jacobian.T), None
-            gradient = vecmat(local.gradient, jacobian)
-            information = symmetrize(matmul(local.products, jacobian))
-            natural_gradient, slopes, curvature = (
-                local.gradient,
-                local.slopes,
-                diagonal(information),
-            )
+            natural_gradient, slopes, products = measure(jacobian.T)
+            gradient = vecmat(natural_gradient, jacobian)
+            information = symmetrize(matmul(products, jacobian))
+            curvature, profile, coefficients = diagonal(information), None, None
         else:
-            profile = profile_of(measure, jacobian, self.concentrated, found, self.size)
-            natural_gradient, gradient, slopes, information, curvature = profile[:5]
+            coefficients = Coefficients.of(found, len(point), self.size)
+            profile = profile_of(measure, jacobian, coefficients.root, concentrated)
+            natural_gradient, gradient, slopes, information, curvature, _ = profile
 
         # The gradient and the slopes round differently. If they disagree, and by a fair part of a
         # standard error, both the slope and the curvature are noise from terms that cancel.
@@ -157,23 +164,47 @@ class Objective(eqx.Module):
         dead = noise**2 > np.finfo(point.dtype).eps ** 0.5 * jnp.abs(curvature)
         dead &= noise > 1e-3 * jnp.abs(gradient)
         # So are a slope and a curvature that would not move the loss over a parameter's range.
-        widths = self.layout.widths().astype(point.dtype)
+        widths = searched.layout.widths().astype(point.dtype)
         bend = jnp.abs(curvature) * (widths / diagonal(jacobian)) ** 2
         dead |= jnp.abs(natural_gradient) * widths + bend < self.slack(probe)
-        aliased = None
-        if profile is not None:
-            jacobian, dead, aliased = profile.axes(jacobian, self.concentrated, dead)
+        if profile is not None and coefficients is not None:
+            coefficients, dead = profile.with_following(coefficients, dead)
         surface = Surface(
-            point, probe.values, gradient, natural_gradient, jacobian, information, aliased
+            point, values, gradient, natural_gradient, jacobian, information, coefficients
         )
         return surface.without(dead)
 
-    def on_chart(self, surface: Surface, moves: Float[Array, "p n"]) -> Float[Array, "p n"]:
-        """Columns of moves along the axes of `surface`, with concentrated parameters following."""
-        solved = self.concentrated[:, None]
-        if not solved.any():
+    def blank_surface(self, probe: Probe) -> Surface:
+        """A surface of the right shapes, without any slope or curvature."""
+        vector = jnp.zeros(np.sum(~self.concentrated), probe.point.dtype)
+        matrix, found = jnp.zeros(2 * vector.shape, vector.dtype), probe.concentration
+        coefficients = None if found is None else Coefficients.of(found, len(vector), self.size)
+        return Surface(vector, vector, vector, vector, matrix, matrix, coefficients)
+
+    def completed(self, surface: Surface, probe: Probe) -> Surface:
+        """The `surface` at `probe`, with axes for the concentrated parameters too."""
+        if surface.coefficients is None:
+            return surface
+        (follows, root, _), concentrated = surface.coefficients, self.concentrated
+        none = jnp.zeros_like(follows.T)
+        columns = [merged(*x, concentrated).T for x in ((surface.jacobian, follows), (none, root))]
+        curved = (root != 0).any(axis=0).astype(root.dtype)
+        unit = jnp.diag(merged(jnp.zeros_like(surface.point), curved, concentrated))
+        return Surface(
+            probe.point,
+            probe.values,
+            padded(surface.gradient, concentrated),
+            padded(surface.natural_gradient, concentrated),
+            merged(columns[0], columns[1], concentrated).T,
+            padded(surface.information, concentrated) + unit,
+            surface.coefficients,
+        )
+
+    def on_chart(self, surface: Surface, moves: Float[Array, "r n"]) -> Float[Array, "p n"]:
+        """Columns of moves along the searched axes, with the concentrated parameters following."""
+        if surface.coefficients is None:
             return moves
-        return jnp.where(solved, matmul(surface.jacobian, jnp.where(solved, 0, moves)), moves)
+        return merged(moves, matmul(surface.coefficients.follows, moves), self.concentrated)
 
     def bending(self, point: Vector, natural_gradient: Vector) -> Float[Array, "p p"]:
         """The curvature that the chart itself adds to a loss with this natural gradient."""

@@ -22,8 +22,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.arrays import select
 from .._core.linalg import diagonal, matvec, reciprocal_or_zero
 from .._core.parameters import Vector
+from .concentration import Concentrated, padded
 from .curvature import Curvature, Error
-from .objective import Objective, Surface
+from .objective import Surface
 
 Matrix = Float[Array, "p p"]
 
@@ -31,6 +32,25 @@ Matrix = Float[Array, "p p"]
 _MARGIN = 4
 # An eigenvalue of the Hessian, scaled to a unit diagonal, is suspicious below this.
 _WEAK = 0.01
+
+
+class Findings(NamedTuple):
+    """The error of the information, and how a move along the flat axes changes the gradient."""
+
+    error: Error
+    pull: Vector
+
+    def partners(self, axes: Matrix, inverse: Matrix, variances: Vector) -> Bool[Array, " p"]:
+        """The parameters that make up for a move along the flat axes.
+
+        Args:
+            axes: the Jacobian of the parameters along the axes of the surface.
+            inverse: of the Hessian, in the directions that are not flat.
+            variances: of the parameters, if the flat axes were held.
+        """
+        moves = matvec(axes, matvec(inverse, self.pull)) ** 2
+        moves *= reciprocal_or_zero(variances, variances > 0)
+        return moves > 1e-4 * jnp.maximum(moves.max(), _nudge(moves) ** 2)
 
 
 class RidgeCheck(NamedTuple):
@@ -42,22 +62,23 @@ class RidgeCheck(NamedTuple):
         hessian: at the best point, with zeros along the axes that have proved flat.
         hessian_error: how far that may be from the Hessian at the maximum itself.
         information_error: the same for the information.
+        measured: whether those errors are known.
         pull: how a move along the flat axes changes the gradient.
     """
 
     stage: Int[Array, ""]
     shift: Vector
     hessian: Matrix
-    hessian_error: Error
-    information_error: Error
+    hessian_error: Matrix
+    information_error: Matrix
+    measured: Bool[Array, ""]
     pull: Vector
 
     @staticmethod
     def blank(point: Vector) -> "RidgeCheck":
         """A check that has not begun."""
         vector, matrix = jnp.zeros_like(point), jnp.zeros((len(point),) * 2, point.dtype)
-        unknown = Error(matrix, jnp.array(False))
-        return RidgeCheck(jnp.int32(0), vector, matrix, unknown, unknown, vector)
+        return RidgeCheck(jnp.int32(0), vector, matrix, matrix, matrix, jnp.array(False), vector)
 
     def compare(
         self, old: Surface, new: Surface, hessian: Matrix
@@ -69,19 +90,20 @@ class RidgeCheck(NamedTuple):
         """
         change = hessian - self.hessian
         measures = (self.stage == 1) & jnp.isfinite(change).all()
-        errors = [Error(_MARGIN * x, measures) for x in (change, new.information - old.information)]
+        errors = [_MARGIN * change, _MARGIN * (new.information - old.information)]
         errors = select(measures, errors, [self.hessian_error, self.information_error])
-        drift = jnp.abs(diagonal(errors[0].matrix))
+        drift = jnp.abs(diagonal(errors[0]))
         dead = measures & (drift > jnp.abs(diagonal(self.hessian)))
         kept = jnp.where(dead[:, None] | dead[None, :], 0, self.hessian)
         surface, hessian = select(self.stage == 0, (new, hessian), (old.without(dead), kept))
         pull = jnp.where(self.stage == 2, matvec(change, self.shift), 0)
-        check = RidgeCheck(self.stage, self.shift, hessian, *errors, pull)
+        check = RidgeCheck(
+            self.stage, self.shift, hessian, errors[0], errors[1], self.measured | measures, pull
+        )
         return check, surface, jnp.where(dead, drift, 0)
 
     def next_stage(
         self,
-        objective: Objective,
         surface: Surface,
         curvature: Curvature,
         drift: Vector,
@@ -89,12 +111,12 @@ class RidgeCheck(NamedTuple):
     ) -> tuple["RidgeCheck", Bool[Array, ""]]:
         """The check, and whether it needs one more Hessian of a search that ended `stationary`."""
         eps, scale = float(jnp.finfo(drift.dtype).eps), curvature.scale
-        searched, information = ~objective.concentrated, diagonal(surface.information)
+        information = diagonal(surface.information)
         # A boundary that the gradient presses against is no accident of rounding.
         pressed = surface.gradient**2 > eps**0.125 * jnp.abs(information)
         # A standard error far beyond the parameter's own size suggests a ridge along its axis.
         vague = ((scale == 0) | (jnp.abs(surface.point) < eps**0.125 * scale)) & ~pressed
-        suspicious = jnp.any((jnp.abs(curvature.eigenvalues) < _WEAK) | (vague & searched))
+        suspicious = jnp.any((jnp.abs(curvature.eigenvalues) < _WEAK) | vague)
 
         # The step is lengthened a little along every axis, in case the gradient is only rounding.
         reach = jnp.maximum(jnp.linalg.norm(curvature.slopes), eps**0.375)
@@ -112,17 +134,10 @@ class RidgeCheck(NamedTuple):
         shift = jnp.where(goes_on, jnp.where(self.stage == 0, step, aside), 0)
         return self._replace(stage=self.stage + goes_on.astype(jnp.int32), shift=shift), goes_on
 
-    def partners(self, axes: Matrix, inverse: Matrix, variances: Vector) -> Bool[Array, " p"]:
-        """The parameters that make up for a move along the flat axes.
-
-        Args:
-            axes: the Jacobian of the parameters along the axes of the surface.
-            inverse: of the Hessian, in the directions that are not flat.
-            variances: of the parameters, if the flat axes were held.
-        """
-        moves = matvec(axes, matvec(inverse, self.pull)) ** 2
-        moves *= reciprocal_or_zero(variances, variances > 0)
-        return moves > 1e-4 * jnp.maximum(moves.max(), _nudge(moves) ** 2)
+    def findings(self, concentrated: Concentrated) -> Findings:
+        """What the covariance of the estimates needs to know, for all the parameters."""
+        error = Error(padded(self.information_error, concentrated), self.measured)
+        return Findings(error, padded(self.pull, concentrated))
 
 
 def _nudge(like: Array) -> float:

@@ -17,11 +17,12 @@ from .._core.arrays import select
 from .._core.linalg import diagonal
 from .._core.parameters import Vector
 from .._core.status import Status, StatusCode, first_failure, status_if
-from .curvature import Frame, analyse
+from .concentration import merged, padded
+from .curvature import Curvature, Error, Frame, analyse
 from .magnitudes import has_collapsed, is_unbounded
 from .objective import Objective, Probe, Surface
 from .optimizers import AbstractOptimizer
-from .ridges import RidgeCheck
+from .ridges import Findings, RidgeCheck
 from .run import Plan, Progress, Trace, run
 
 # This many rounds in a row that end no better than the last end the search.
@@ -36,7 +37,7 @@ class Outcome(NamedTuple):
     progress: Progress
     surface: Surface
     verdict: Status
-    ridges: RidgeCheck | None = None
+    ridges: Findings | None = None
 
 
 class _Search(NamedTuple):
@@ -45,7 +46,6 @@ class _Search(NamedTuple):
     ridges: RidgeCheck | None
     plan: Plan
     surveyed: Vector
-    gain: Scalar
     least_gain: Scalar
     idle_rounds: Int[Array, ""]
     near_enough: Bool[Array, ""]
@@ -70,7 +70,9 @@ def maximise(
 
     A caller that needs only the best point saves the check for ridges with `judges=False`.
     """
-    layout, size = objective.layout, objective.size
+    if objective.concentrated.all():
+        return _solved(objective, trace_rows)
+    layout, size, searched = objective.layout, objective.size, objective.searched
     # Rounding in the likelihood can stop the search a little short of a tight tolerance.
     loose_tolerance = jnp.maximum(tolerance, default_tolerance(size.dtype) ** 0.5)
 
@@ -80,11 +82,11 @@ def maximise(
         progress = run(objective, optimizer, search.progress, plan, max_steps, checks)
         best = progress.best
         surface = objective.surface(_measured_at(objective, search, best))
-        hessian = surface.information + objective.bending(surface.point, surface.natural_gradient)
+        hessian = surface.information + searched.bending(surface.point, surface.natural_gradient)
         error = drift = None
         if ridges is not None:
             ridges, surface, drift = ridges.compare(search.surface, surface, hessian)
-            hessian, error = ridges.hessian, ridges.hessian_error
+            hessian, error = ridges.hessian, Error(ridges.hessian_error, ridges.measured)
         curvature = analyse(hessian, surface.gradient, size, error)
         valid = jnp.isfinite(best.loss) & jnp.isfinite(hessian).all()
         gain = jnp.where(valid, curvature.gain(), jnp.inf)
@@ -103,22 +105,21 @@ def maximise(
         )
         if ridges is not None and drift is not None:
             stationary = finished & (gain <= loose_tolerance)
-            ridges, goes_on = ridges.next_stage(objective, surface, curvature, drift, stationary)
+            ridges, goes_on = ridges.next_stage(surface, curvature, drift, stationary)
             finished &= ~goes_on
 
         surveys = ~plan.surveys & (~improves | _changed_scale(objective, before.point, best.point))
         # No gradient leads off a saddle, such as a variance that starts at zero.
         on_saddle = curvature.concave & (gain < 0.1)
-        opening = optimizer.opening(objective, surface)
-        first = jnp.where(
-            on_saddle, best.point + curvature.escape(), best.point if opening is None else opening
-        )
+        opening = optimizer.opening(objective, objective.completed(surface, best))
+        escape = _moved(objective, surface, best.point, curvature.escape())
+        first = jnp.where(on_saddle, escape, best.point if opening is None else opening)
         surveyed = jnp.where(plan.surveys & ~plan.resumes, best.point, search.surveyed)
         plan = Plan(
             first,
             surveys | (~on_saddle & (opening is None)),
             surveys,
-            _searched_axes(objective, surface, curvature.frame(best.point, size)),
+            _frame(objective, surface, curvature, best.point),
             jnp.where(plan.surveys, plan.tolerance, plan.tolerance / 10),
         )
         least_gain = jnp.where(falls, gain, jnp.minimum(gain, search.least_gain))
@@ -128,7 +129,6 @@ def maximise(
             ridges,
             plan,
             surveyed,
-            gain,
             least_gain,
             idle_rounds,
             near_enough,
@@ -136,39 +136,56 @@ def maximise(
         )
 
     start = _start(objective, optimizer, tolerance, trace_rows)
-    if judges and not objective.concentrated.all():
-        start = start._replace(ridges=RidgeCheck.blank(start.surveyed))
+    if judges:
+        start = start._replace(ridges=RidgeCheck.blank(start.surface.point))
     end = lax.while_loop(lambda search: ~search.finished, one_round, start)
     best = end.progress.best
     lacks_q = False if best.lacks_q is None else best.lacks_q
-    has_steps, bends = end.progress.steps < max_steps, diagonal(end.surface.information)
-    collapsed = has_collapsed(layout, start.surveyed, end.surveyed, best, bends)
-    collapsed &= has_steps & ~end.near_enough & (end.gain > _LARGE_GAIN) & jnp.isfinite(best.loss)
+    surface, has_steps = objective.completed(end.surface, best), end.progress.steps < max_steps
+    collapsed = has_collapsed(
+        layout, start.surveyed, end.surveyed, best, diagonal(surface.information)
+    )
+    collapsed &= has_steps & (end.least_gain > _LARGE_GAIN) & ~end.near_enough
     verdict = first_failure(
         status_if(lacks_q, StatusCode.NO_Q_FUNCTION),
         status_if(is_unbounded(layout, best) | collapsed, StatusCode.UNBOUNDED),
         status_if(~end.near_enough & ~has_steps, StatusCode.MAX_STEPS),
         status_if(~end.near_enough, StatusCode.STALLED),
     )
-    return Outcome(end.progress, end.surface, verdict, end.ridges)
+    findings = None if end.ridges is None else end.ridges.findings(objective.concentrated)
+    return Outcome(end.progress, surface, verdict, findings)
+
+
+def _solved(objective: Objective, trace_rows: int) -> Outcome:
+    """The maximum of a likelihood whose free parameters are all concentrated out."""
+    best, steps = objective.probe(objective.layout.to_chart(objective.model)), jnp.int32(0)
+    trace = Trace.blank(trace_rows, best.point)
+    progress = Progress(best, steps, None if trace is None else trace.with_row(steps, best))
+    surface = objective.completed(objective.blank_surface(best), best)
+    return Outcome(progress, surface, status_if(jnp.isinf(best.loss), StatusCode.STALLED))
+
+
+def _moved(objective: Objective, surface: Surface, point: Vector, step: Array) -> Vector:
+    """`point` after a `step` along the axes of `surface`."""
+    return point + objective.on_chart(surface, step[:, None])[:, 0]
 
 
 def _measured_at(objective: Objective, search: _Search, best: Probe) -> Probe:
     """Where to take the Hessian: at `best`, or beside it during the check for ridges."""
     if search.ridges is None:
         return best
-    point = best.point + objective.on_chart(search.surface, search.ridges.shift[:, None])[:, 0]
+    point = _moved(objective, search.surface, best.point, search.ridges.shift)
     beside = (point, objective.natural(point))
     point, values = select(search.ridges.stage > 0, beside, (best.point, best.values))
     return best._replace(point=point, values=values)
 
 
-def _searched_axes(objective: Objective, surface: Surface, frame: Frame) -> Frame:
-    """A frame for the axes of `surface`, as one for the chart that ignores concentrated values."""
-    if not objective.concentrated.any():
-        return frame
-    inverse_axes = jnp.where(objective.concentrated[None, :], 0, frame.inverse_axes)
-    return frame._replace(axes=objective.on_chart(surface, frame.axes), inverse_axes=inverse_axes)
+def _frame(objective: Objective, surface: Surface, curvature: Curvature, origin: Vector) -> Frame:
+    """The axes for the next run. Those of the concentrated parameters have no length."""
+    frame, concentrated = curvature.frame(origin, objective.size), objective.concentrated
+    axes = objective.on_chart(surface, frame.axes)
+    axes = merged(axes.T, jnp.zeros((concentrated.sum(), len(axes)), axes.dtype), concentrated).T
+    return frame._replace(axes=axes, inverse_axes=padded(frame.inverse_axes, concentrated))
 
 
 def _start(
@@ -176,16 +193,15 @@ def _start(
 ) -> _Search:
     """A search that has measured nothing."""
     point = objective.layout.to_chart(objective.model)
-    vector, matrix = jnp.zeros_like(point), jnp.zeros((len(point),) * 2, point.dtype)
+    matrix = jnp.zeros((len(point),) * 2, point.dtype)
     infinity, no, zero = jnp.array(jnp.inf, point.dtype), jnp.array(False), jnp.int32(0)
     shapes = jax.eval_shape(lambda: optimizer.probe(objective, point))
     nothing = jax.tree.map(jnp.zeros_like, shapes)._replace(point=point, loss=infinity)
     progress = Progress(nothing, zero, Trace.blank(trace_rows, point))
     frame = Frame(point, matrix, matrix, objective.size)
     plan = Plan(point, no, jnp.array(optimizer.surveys_first), frame, tolerance / 20)
-    aliased = jnp.zeros(len(point), bool) if objective.concentrated.any() else None
-    surface = Surface(point, vector, vector, vector, matrix, matrix, aliased)
-    return _Search(progress, surface, None, plan, point, infinity, infinity, zero, no, no)
+    surface = objective.blank_surface(nothing)
+    return _Search(progress, surface, None, plan, point, infinity, zero, no, no)
 
 
 def _changed_scale(objective: Objective, before: Vector, after: Vector) -> Bool[Array, ""]:

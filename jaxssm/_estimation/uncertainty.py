@@ -11,11 +11,12 @@ from .._core.linalg import diagonal, matmul, sandwich
 from .._core.parameters import Vector
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .calculus import outer_product
+from .concentration import merged
 from .curvature import Curvature, analyse
 from .derivatives import complete_information
 from .missing import recursion
 from .objective import Objective, Surface
-from .ridges import RidgeCheck, is_folded
+from .ridges import Findings, is_folded
 
 
 class Uncertainty(NamedTuple):
@@ -31,7 +32,7 @@ class Uncertainty(NamedTuple):
 def assess(
     objective: Objective,
     surface: Surface,
-    ridges: RidgeCheck | None,
+    ridges: Findings | None,
     kind: str,
     valid: Bool[Array, ""],
     converged: Bool[Array, ""],
@@ -44,7 +45,7 @@ def assess(
     # On a boundary the gradient does not vanish, and its bending is what holds the point there.
     holding = objective.bending(surface.point, jnp.where(at_boundary, surface.natural_gradient, 0))
     hessian = surface.information + holding
-    error = None if ridges is None else ridges.information_error
+    error = None if ridges is None else ridges.error
     curvature = analyse(hessian, surface.gradient, objective.size, error)
     usable = valid & jnp.isfinite(hessian).all() & ~curvature.concave
     inverse, lacks_q = curvature.inverse(), False
@@ -90,13 +91,15 @@ def _loose(
     """The natural coordinates, which have these `variances`, that some flat direction moves."""
     loose = curvature.loose
     loose |= jnp.any((surface.jacobian != 0) & loose[None, :], axis=1)
-    if surface.aliased is None:
+    if surface.coefficients is None:
         return loose
     # Concentrated parameters follow every axis a little, so for them the size of the move decides.
     flat = jnp.where(curvature.flat[None, :], curvature.scale[:, None] * curvature.eigenvectors, 0)
     moves = (matmul(surface.jacobian, flat) ** 2).sum(axis=1)
     follows = moves > jnp.finfo(moves.dtype).eps ** 0.5 * variances
-    return jnp.where(objective.concentrated, surface.aliased | follows, loose)
+    concentrated = objective.concentrated
+    aliased = surface.coefficients.aliased | follows[concentrated]
+    return merged(loose[~concentrated], aliased, concentrated)
 
 
 def _recursive(

@@ -2,17 +2,21 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .._core.linalg import accumulated_rounding, matvec, reciprocal_or_zero, vecmat
+from .._core.interfaces import Concentration
+from .._core.linalg import accumulated_rounding, matvec, outer, reciprocal_or_zero, vecmat
 from .._core.platform import one_at_a_time
+
+_Solution = tuple[Float[Array, " k"], Float[Array, "k k"], Bool[Array, " k"]]
+"""Coefficients, a root of their covariance, and which of them are collinear."""
 
 
 def least_squares(
     columns: Float[Array, "n k"], target: Float[Array, " n"], gross: Float[Array, "n k"]
-) -> tuple[Float[Array, " k"], Bool[Array, " k"]]:
-    """The shortest best coefficients, and which columns are no more than rounding error.
+) -> Concentration:
+    """The shortest best coefficients and their covariance, for noise of unit variance.
 
     A diffuse level absorbs a constant regressor, and leaves only residue of it. `gross` holds the
     columns before filtering, which tells that residue from a regressor in small units.
@@ -24,30 +28,48 @@ def least_squares(
     scale = reciprocal_or_zero(size, ~absorbed)
     matrix = jnp.column_stack([columns * scale[None, :], target])
     solve = one_at_a_time(lambda matrix: _solve(matrix, tolerance))
-    return solve(jnp.nan_to_num(matrix, posinf=0, neginf=0)) * scale, absorbed
+    (values, root, collinear), gram = solve(jnp.nan_to_num(matrix, posinf=0, neginf=0))
+    return Concentration(
+        values * scale,
+        absorbed | collinear,
+        gram * outer(size, size),
+        scale[:, None] * root,
+        jnp.linalg.norm(values),
+    )
 
 
-def _solve(matrix: Float[Array, "n columns"], tolerance: float) -> Float[Array, " k"]:
-    """Regress the last column on the others, whose norms are at most one.
+def _solve(
+    matrix: Float[Array, "n columns"], tolerance: float
+) -> tuple[_Solution, Float[Array, "k k"]]:
+    """Regress the last column on the others, whose norms are at most one. Also their Gram matrix.
 
     The normal equations are far cheaper than a factorisation of the columns. Refined once, they are
     as accurate, provided that their condition number costs under half the digits.
     """
     columns, target = matrix[:, :-1], matrix[:, -1]
     gram = jnp.matmul(columns.T, columns, precision="highest")
-    inverse = cho_solve((jnp.linalg.cholesky(gram), True), jnp.eye(len(gram), dtype=gram.dtype))
+    eye = jnp.eye(len(gram), dtype=gram.dtype)
+    root = solve_triangular(jnp.linalg.cholesky(gram), eye, lower=True).T
 
-    def by_normal_equations() -> Float[Array, " k"]:
-        rough = matvec(inverse, vecmat(target, columns))
-        return rough + matvec(inverse, vecmat(target - matvec(columns, rough), columns))
+    def by_normal_equations() -> _Solution:
+        def regress(y: Float[Array, " n"]) -> Float[Array, " k"]:
+            return matvec(root, vecmat(vecmat(y, columns), root))
 
-    def by_singular_values() -> Float[Array, " k"]:
+        rough = regress(target)
+        return rough + regress(target - matvec(columns, rough)), root, jnp.zeros(len(eye), bool)
+
+    def by_singular_values() -> _Solution:
         triangle = jnp.linalg.qr(matrix, mode="r")
+        triangle = jnp.pad(triangle, [(0, len(eye) + 1 - len(triangle)), (0, 0)])
         left, singular, right = jnp.linalg.svd(triangle[:, :-1], full_matrices=False)
-        reciprocals = reciprocal_or_zero(singular, singular > tolerance)
-        return matvec(right.T, reciprocals * vecmat(triangle[:, -1], left))
+        kept = singular > tolerance
+        root = right.T * reciprocal_or_zero(singular, kept)[None, :]
+        # Rounding gives a column a false share of the null space, in proportion to its variance.
+        shares = jnp.where(kept[:, None], 0, right**2).sum(axis=0)
+        collinear = shares > tolerance**2 * (root**2).sum(axis=1)
+        return matvec(root, vecmat(triangle[:, -1], left)), root, collinear
 
     # This bounds the condition number, and is NaN if the columns are collinear.
-    condition = len(gram) * jnp.trace(inverse)
+    condition = len(gram) * jnp.sum(root**2)
     safe = condition < jnp.finfo(gram.dtype).eps ** -0.5
-    return lax.cond(safe, by_normal_equations, by_singular_values)
+    return lax.cond(safe, by_normal_equations, by_singular_values), gram

@@ -116,7 +116,7 @@ def test_every_optimiser_climbs_to_one_optimum_from_random_starts(paths, best, o
 
 def test_squarem_and_newton_take_far_fewer_steps_than_plain_em(paths, best):
     plain, newton = (traced_fit(TRUTH, paths, x) for x in (ssm.EM(accelerate=False), ssm.Newton()))
-    assert newton.iterations < best.iterations < int(plain.iterations) / 2
+    assert 2 * newton.iterations < 2 * best.iterations < plain.iterations
 
 
 def test_em_respects_fixed_entries_under_vmap(paths):
