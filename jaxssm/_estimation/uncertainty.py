@@ -63,7 +63,9 @@ def assess(
             loose, inverse = loose | _loose(objective, surface, outer, variances), outer.inverse()
     elif kind == "recursive":
         complete, exists = complete_information(*problem)
-        inverse = _recursive(curvature, hessian, sandwich(jacobian.T, complete) + holding)
+        limit = _recursive(curvature, hessian, sandwich(jacobian.T, complete) + holding)
+        # If the missing fraction rounds to one the recursion never arrives, but its limit is known.
+        inverse = jnp.where(jnp.isfinite(limit).all(), limit, inverse)
         lacks_q = valid & ~exists
 
     unidentified = ((usable & loose) | (valid & irregular)) & ~at_boundary

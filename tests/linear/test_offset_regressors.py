@@ -60,8 +60,9 @@ def test_unix_time_and_its_centred_column_are_collinear_beside_a_mean():
         (ssm.ARIMA((1, 0, 0)), {}),
         (ssm.ARIMA((1, 0, 0)), {"optimizer": ssm.Newton(), "covariance": "sandwich"}),
         (ssm.LocalLevel(level_var=0.1), {"fixed": ["base.level_var"]}),
+        (ssm.LocalLevel(level_var=0.1), {"fixed": ["base.level_var"], "covariance": "recursive"}),
     ],
-    ids=["ones", "sandwich", "level"],
+    ids=["ones", "sandwich", "level", "recursive"],
 )
 def test_unix_time_beside_a_column_of_ones_or_a_diffuse_level(base, options):
     other = ONES if isinstance(base, ssm.ARIMA) else X[:, 1]
