@@ -60,11 +60,18 @@ class Concentration(NamedTuple):
         aliased: which of them the data say nothing about.
         information: their own block of the observed information; or their posterior precision,
             if the likelihood has integrated them out.
+        cov_root: a square root of the inverse of `information`, if the method knows one with more
+            digits than that has. It has a zero column for each direction that the data leave open,
+            and `aliased` then names every parameter that such a direction moves.
+        magnitude: the size of their effects on the data, in standard deviations of the noise,
+            before these cancel. It sets the rounding error of the likelihood.
     """
 
     values: Float[Array, " k"]
     aliased: Bool[Array, " k"]
     information: Float[Array, "k k"]
+    cov_root: Float[Array, "k k"] | None = None
+    magnitude: Scalar | None = None
 
 
 class AbstractModel(AbstractLabelCarrier):

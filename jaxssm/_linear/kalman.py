@@ -14,7 +14,7 @@ from .._core.calling import impossible_unless, nan_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
 from .._core.laws import LOG_2PI, as_matrix
-from .._core.linalg import matmul, matvec, sandwich, symmetrize
+from .._core.linalg import matvec, sandwich, symmetrize
 from .._core.parameters import Layout
 from .._core.platform import check_memory
 from .._core.results import States
@@ -134,8 +134,7 @@ class AbstractKalman(AbstractMethod):
 
         columns, target, gross = problem.each_unit(one_unit)
         columns, gross = columns.reshape(-1, layout.size), gross.reshape(-1, layout.size)
-        values, absorbed = least_squares(columns, target.ravel(), gross)
-        return Concentration(values, absorbed, matmul(columns.T, columns))
+        return least_squares(columns, target.ravel(), gross)
 
     def filtered(self, problem: Problem, system_for: SystemFor) -> FilteredStates:
         """The filtered states of every unit."""
