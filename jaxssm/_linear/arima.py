@@ -170,9 +170,8 @@ def _regress(y: Array, columns: list[Array]) -> tuple[Array, Array]:
     """Coefficients and errors, by a ridge regression that is finite however few the data."""
     if not columns:
         return jnp.zeros(0, y.dtype), y
-    x = jnp.nan_to_num(jnp.stack(columns).reshape(len(columns), y.size)) * ~jnp.isnan(y).reshape(
-        1, -1
-    )
+    x = jnp.nan_to_num(jnp.stack(columns).reshape(len(columns), y.size))
+    x = jnp.where(jnp.isnan(y).reshape(1, -1), 0, x)
     gram = matmul(x, x.T)
     _, variances, whitener = ldl(gram + jnp.diag(diagonal(gram)) / max(y.size, 1))
     rotated = matvec(whitener, matvec(x, jnp.nan_to_num(y).ravel()))

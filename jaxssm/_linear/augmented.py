@@ -21,7 +21,8 @@ from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin
 from .belief import Belief, given_belief, join
 from .diffuse import compact
-from .filtering import Record, run_filter
+from .diffuse_posterior import AugmentedBelief, Likelihood, Posterior
+from .filtering import run_filter
 from .kalman import Kalman
 from .regression import COEFFICIENTS, Regression
 from .system import System, outgoing
@@ -88,12 +89,7 @@ class AugmentedState(AbstractMethod):
         log_marginal = (
             posterior.log_marginal + jnp.asarray(plain.conditioned, point.dtype) * LOG_2PI / 2
         )
-        conditional = (
-            log_marginal
-            + after.tally.log_likelihood()
-            - before.tally.log_likelihood()
-            + jnp.sum(correction)
-        )
+        conditional = log_marginal + after.value - before.value + jnp.sum(correction)
         slack = 1e-3 + rounding(conditional) * jnp.abs(plain.log_likelihood)
         agrees = jnp.abs(conditional - plain.log_likelihood) <= slack
         status = first_failure(plain.status, status_if(~agrees, StatusCode.LOST_PRECISION))
@@ -136,7 +132,7 @@ class AugmentedState(AbstractMethod):
 
             def residuals(free: Array) -> tuple[Array, Array]:
                 point = everything.values(layout.assign(model, free))
-                standard = _density(belief, point).residuals()[0]
+                standard = _density(belief, point).residuals
                 return standard, standard
 
             columns, at_centre = jax.jacfwd(residuals, has_aux=True)(centre)
@@ -167,9 +163,12 @@ class AugmentedState(AbstractMethod):
             prior = prior._replace(spread=compact(prior.spread))
 
         def one_unit(belief: Belief, unit: Unit) -> tuple[Belief, Scalar]:
-            last, record = run_filter(_augment(problem, unit), join(problem.start, belief), unit.y)
+            system, start = _augment(problem, unit), AugmentedBelief.of(join(problem.start, belief))
+            record = run_filter(system, start.given(system), unit.y)
+            posterior = Posterior(system, start, unit.y, record.tally)
+            last = posterior.collapsed(jax.tree.map(lambda x: x[-1], record.filtered))
             spread = compact(last.spread[d:]) if belief.spread.size > 0 else belief.spread
-            return Belief(last.mean[d:], last.cov[d:, d:], spread), record.tally.log_likelihood()
+            return Belief(last.mean[d:], last.cov[d:, d:], spread), posterior.likelihood().value
 
         if problem.is_panel:
             belief, log_marginal = lax.scan(one_unit, prior, problem.units)
@@ -230,13 +229,15 @@ def _augment(problem: Problem, unit: Unit) -> System:
     )
 
 
-def _density(belief: Belief, point: Float[Array, " k"]) -> Record:
+def _density(belief: Belief, point: Float[Array, " k"]) -> Likelihood:
     """The density of `belief` at `point`, as the likelihood of observing it without noise.
 
     The filter takes the diffuse limit, so (6)-(7) need no code apart from (4)-(5).
     """
     eye, zero = jnp.eye(len(point), dtype=point.dtype), jnp.zeros_like(point)
-    return run_filter(System(eye, 0 * eye, zero, eye, zero, zero), belief, point[None])[1]
+    # No transition is taken, but its noise tells the filter the units of the coefficients.
+    system = System(eye, belief.cov, zero, eye, zero, zero)
+    return Kalman().likelihood(system, belief, point[None])
 
 
 def _solve(

@@ -14,10 +14,10 @@ from .system import System
 
 
 class Belief(NamedTuple):
-    """The law N(mean, cov + κ · spread spreadᵀ), in the limit of infinite κ.
+    """The law N(mean + spread · δ, cov), where the k diffuse values δ have a flat prior.
 
-    `spread` has a column for each state that starts diffuse. An observation that pins one
-    direction down sets one column to exactly zero.
+    `spread` has a column for each state that starts diffuse. The filters and smoothers take δ as
+    given, so that in their results `spread` is the effect of δ on the mean.
     """
 
     mean: Float[Array, " d"]

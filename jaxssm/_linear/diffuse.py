@@ -1,8 +1,9 @@
-"""The infinite part of the state's variance, under an exact diffuse start.
+"""Which directions of a diffuse start the observations resolve, and at which steps.
 
-This is the recursion for P∞ in Koopman and Durbin, "Fast filtering and smoothing for
-multivariate state space models", on a factor A with P∞ = A Aᵀ. It does not depend on the finite
-part, and it changes the filter only through the gain of the few entries that resolve a direction.
+This is the recursion for P∞ in Koopman and Durbin (2000), "Fast filtering and smoothing for
+multivariate state space models", on a factor A with P∞ = A Aᵀ. It needs only the transitions, the
+loadings and the pattern of gaps. It decides which variances are infinite, and nothing else: its
+gains would be enormous when the first observations are nearly collinear.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._core.linalg import (
     accumulated_rounding,
@@ -20,81 +21,107 @@ from .._core.linalg import (
     matvec,
     outer,
     reciprocal_or_zero,
-    short_scan,
     sqrt_or_zero,
 )
-from .._core.platform import anywhere
+from .system import System
 
 
 class Resolution(NamedTuple):
-    """What one observed entry, with loading z, does to the diffuse directions.
+    """The directions of the diffuse values, in the order in which the data resolve them.
 
     Attributes:
-        exposure: u = Aᵀz.
-        variance: F∞ = uᵀu. The entry resolves a direction if this is not zero.
-        gain: A u / F∞.
-        rotation: the matrix that takes A to its next value.
+        basis: an orthogonal matrix with a column for each direction.
+        step: the step that resolves each: -1 if an earlier filter did, and T if none does.
     """
 
-    exposure: Float[Array, "*q k"]
-    variance: Float[Array, "*q"]
-    gain: Float[Array, "*q d"]
-    rotation: Float[Array, "*q k k"]
+    basis: Float[Array, "k k"]
+    step: Int[Array, " k"]
 
 
 def exact_product(a: Float[Array, "m n"], b: Float[Array, "n p"]) -> Float[Array, "m p"]:
     """`a @ b`, exactly zero wherever the terms cancel. The test is blind to units."""
-    product = matmul(a, b)
-    gross = matmul(jnp.abs(a), jnp.abs(b))
-    return flush(product, jnp.abs(product) <= accumulated_rounding(product) * gross)
+    return _without_residue(matmul(a, b), matmul(jnp.abs(a), jnp.abs(b)))
+
+
+def _without_residue(net: Float[Array, "m p"], gross: Float[Array, "m p"]) -> Float[Array, "m p"]:
+    return flush(net, jnp.abs(net) <= accumulated_rounding(net) * gross)
+
+
+def _gather(
+    matrix: Float[Array, "n k"], exposure: Float[Array, " k"]
+) -> tuple[Float[Array, "n k"], Bool[Array, " k"]]:
+    """Reflect the columns so that one alone has any `exposure`, and say which, if any.
+
+    The Householder reflection chooses the column that has most of it already, which keeps every
+    entry accurate when the states have very different units.
+    """
+    squares = dot(exposure, exposure)
+    pivot = (squares > 0) & (jnp.arange(len(exposure)) == jnp.argmax(jnp.abs(exposure)))
+    normal = exposure + jnp.where(pivot, jnp.sign(exposure) * sqrt_or_zero(squares), 0)
+    scaled = 2 * normal * reciprocal_or_zero(dot(normal, normal), squares > 0)
+    gross = jnp.abs(matrix) + outer(matvec(jnp.abs(matrix), jnp.abs(normal)), jnp.abs(scaled))
+    return _without_residue(matrix - outer(matvec(matrix, normal), scaled), gross), pivot
 
 
 def resolve(
-    spread: Float[Array, "d k"], loading: Float[Array, " d"]
-) -> tuple[Float[Array, "d k"], Resolution]:
-    """Remove from `spread` the direction that `loading` observes, if there is one.
+    system: System, spread: Float[Array, "d k"], known: Bool[Array, " k"], seen: Bool[Array, "T q"]
+) -> Resolution:
+    """Follow `spread`, whose `known` columns are zero, until the data have resolved all of it."""
+    (d, k), steps = spread.shape, len(seen)
+    system, spread = lax.stop_gradient((system, spread))
 
-    A Householder reflection gathers that direction into the column that has most of it already,
-    which keeps every entry accurate when the states have very different units.
-    """
-    exposure = exact_product(loading[None], spread)[0]
-    variance = dot(exposure, exposure)
-    resolves = variance > 0
-    pivot = resolves & (jnp.arange(len(exposure)) == jnp.argmax(jnp.abs(exposure)))
-    normal = exposure + jnp.where(pivot, jnp.sign(exposure) * sqrt_or_zero(variance), 0)
-    scale = 2 * reciprocal_or_zero(dot(normal, normal), resolves)
-    reflection = jnp.eye(len(normal), dtype=normal.dtype) - outer(normal, scale * normal)
-    rotation = jnp.where(pivot[None, :], 0, reflection)
-    gain = matvec(spread, exposure) * reciprocal_or_zero(variance, resolves)
-    return exact_product(spread, rotation), Resolution(exposure, variance, gain, rotation)
+    def advance(carry: tuple[Array, Array, Resolution]) -> tuple[Array, Array, Resolution]:
+        t, spread, found = carry
+
+        def observe(carry: tuple[Array, Resolution], loading: Array) -> tuple[tuple, None]:
+            spread, (basis, step) = carry
+            exposure = exact_product(loading[None], spread)[0]
+            both, pivot = _gather(jnp.vstack([spread, basis]), exposure)
+            rest = jnp.where(pivot[None], 0, both[:d])
+            return (rest, Resolution(both[d:], jnp.where(pivot, t, step))), None
+
+        now = system.at(t)
+        loadings = jnp.where(seen[t][:, None], now.observation, 0)
+        (spread, found), _ = lax.scan(observe, (spread, found), loadings)
+        return t + 1, exact_product(now.transition, spread), found
+
+    first = Resolution(jnp.eye(k, dtype=spread.dtype), jnp.where(known, -1, jnp.int32(steps)))
+    _, _, (basis, step) = lax.while_loop(
+        lambda carry: (carry[0] < steps) & (carry[1] != 0).any(),
+        advance,
+        (jnp.int32(0), spread, first),
+    )
+    order = jnp.argsort(step, stable=True)
+    return Resolution(basis[:, order], step[order])
 
 
-def diffuse_step(
-    spread: Float[Array, "d k"], loadings: Float[Array, "q d"], transition: Float[Array, "d d"]
-) -> tuple[Resolution, Float[Array, "d k"], Float[Array, "d k"]]:
-    """Each entry's resolution, the filtered spread and the next predicted one."""
+def unresolved_spreads(
+    system: System, spread: Float[Array, "d k"], until: Int[Array, " k"], steps: int
+) -> Float[Array, "T d k"]:
+    """`spread` carried to every step. Each column is zero after its own step in `until`."""
+    system, spread = lax.stop_gradient((system, spread))
 
-    def work() -> tuple[Resolution, Array, Array]:
-        filtered, resolutions = short_scan(resolve, spread, loadings)
-        return resolutions, filtered, exact_product(transition, filtered)
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, spread, history = carry
+        rest = jnp.where(until[None] > t, spread, 0)
+        return t + 1, exact_product(system.at(t).transition, rest), history.at[t].set(spread)
 
-    def idle() -> tuple[Resolution, Array, Array]:
-        (d, k), q, dtype = spread.shape, len(loadings), spread.dtype
-        exposure, variance, gain = (jnp.zeros((q, *shape), dtype) for shape in ((k,), (), (d,)))
-        rotation = jnp.tile(jnp.eye(k, dtype=dtype), (q, 1, 1))
-        return Resolution(exposure, variance, gain, rotation), spread, spread
-
-    return idle() if spread.size == 0 else lax.cond(anywhere(spread != 0), work, idle)
+    nothing = jnp.zeros((steps, *spread.shape), spread.dtype)
+    return lax.while_loop(
+        lambda carry: (carry[0] < steps) & (carry[1] != 0).any(),
+        advance,
+        (jnp.int32(0), jnp.where(until[None] >= 0, spread, 0), nothing),
+    )[2]
 
 
 def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:
     """A square spread with the same P∞."""
 
-    def extract(rest: Array, axis: Array) -> tuple[Array, Array]:
-        rest, found = resolve(rest, axis)
-        return rest, found.gain * sqrt_or_zero(found.variance)
+    def extract(rest: Array, row: Array) -> tuple[Array, Array]:
+        rest, pivot = _gather(rest, rest[row])
+        return jnp.where(pivot[None], 0, rest), jnp.where(pivot[None], rest, 0).sum(axis=1)
 
-    return lax.scan(extract, spread, jnp.eye(len(spread), dtype=spread.dtype))[1].T
+    return lax.scan(extract, spread, jnp.arange(len(spread)))[1].T
 
 
 def with_infinities(

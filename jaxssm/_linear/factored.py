@@ -1,4 +1,4 @@
-"""The filter on a factor of the covariance, P = W diag(w) Wᵀ.
+"""The filter and the smoother on a factor of the covariance, P = W diag(w) Wᵀ.
 
 No variance is ever found by subtraction, so none goes negative, and a float32 filter copes with
 variances that differ by 1e12 and not just 1e6. This is Bierman and Thornton's weighted form of
@@ -26,9 +26,9 @@ from .._core.linalg import (
     vecmat,
 )
 from .belief import Belief
-from .diffuse import Resolution, diffuse_step
 from .entries import Entries, decorrelator
-from .filtering import Carry, Record, Update, entry_density, record_of
+from .filtering import Carry, Record, Update, record_of, update_mean
+from .smoothing import Smoothed
 from .system import System, scan_in_time
 
 
@@ -38,6 +38,14 @@ class _Factor(NamedTuple):
 
     def cov(self) -> Float[Array, "d d"]:
         return matmul(self.columns * self.weights[None], self.columns.T)
+
+    def rows(self, rows: slice) -> "_Factor":
+        """The factor of some of the variables."""
+        return self._replace(columns=self.columns[rows])
+
+    def times(self, matrix: Float[Array, "m d"]) -> "_Factor":
+        """The factor of `matrix` times the variables."""
+        return self._replace(columns=matmul(matrix, self.columns))
 
     def beside(self, other: "_Factor") -> "_Factor":
         """The factor of the sum of two covariances."""
@@ -49,71 +57,132 @@ def _less(a: Array, b: Array) -> Array:
     return flush(a - b, jnp.abs(a - b) <= rounding(a) / 8 * jnp.abs(a))
 
 
-def _square(factor: _Factor) -> _Factor:
-    """The same covariance with d columns, by modified weighted Gram-Schmidt."""
-    size = len(factor.columns)
+def _square(factor: _Factor, size: int) -> tuple[_Factor, _Factor]:
+    """Give the first `size` variables as many columns, by modified weighted Gram-Schmidt.
+
+    Any further variables are regressed on those columns. The second factor is what that leaves.
+    """
 
     def eliminate(rows: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         products = matvec(rows, rows[index] * factor.weights)
         weight = products[index]
         shares = jnp.where(
-            jnp.arange(size) > index, products * reciprocal_or_zero(weight, weight > 0), 0
+            jnp.arange(len(rows)) > index, products * reciprocal_or_zero(weight, weight > 0), 0
         )
         return _less(rows, outer(shares, rows[index])), (shares.at[index].set(1), weight)
 
-    _, (columns, weights) = short_scan(eliminate, factor.columns, jnp.arange(size))
-    return _Factor(columns.T, weights)
+    rest, (columns, weights) = short_scan(eliminate, factor.columns, jnp.arange(size))
+    return _Factor(columns.T, weights), _Factor(rest[size:], factor.weights)
 
 
-def _observe(
-    moments: tuple[Array, _Factor], item: tuple[Entries, Resolution, Array]
-) -> tuple[tuple[Array, _Factor], Update]:
+def _observe(belief: Belief, item: tuple[Entries, Array]) -> tuple[Belief, Update]:
     """Joseph's update, W ← [(I - K zᵀ) W, K], with the new column in a slot kept free for it."""
-    (mean, factor), (entry, diffuse, slot) = moments, item
-    innovation = entry.value - dot(entry.loading, mean)
-    exposure = vecmat(entry.loading, factor.columns)
-    gross = vecmat(jnp.abs(entry.loading), jnp.abs(factor.columns))
-    exposure = flush(exposure, jnp.abs(exposure) <= rounding(mean) / 8 * gross)
-    variance = dot(exposure**2, factor.weights) + entry.noise
-    random = (variance > 0) & (diffuse.variance == 0)
-    precision = reciprocal_or_zero(variance, random)
-    covariance = matvec(factor.columns, exposure * factor.weights)
-    gain = covariance * precision + diffuse.gain
-    columns = _less(factor.columns, outer(gain, exposure)) + outer(gain, slot)
-    log_likelihood = entry_density(entry, diffuse, innovation, variance, random)
-    update = Update(innovation, variance, precision, covariance, gain, log_likelihood)
-    return (mean + gain * innovation, _Factor(columns, factor.weights + slot * entry.noise)), update
+    (entry, slot), (columns, weights) = item, belief.cov
+    loads = vecmat(entry.loading, columns)
+    gross = vecmat(jnp.abs(entry.loading), jnp.abs(columns))
+    loads = flush(loads, jnp.abs(loads) <= rounding(loads) / 8 * gross)
+    variance = dot(loads**2, weights) + entry.noise
+    covariance = matvec(columns, loads * weights)
+    belief, update = update_mean(belief, entry, covariance, variance, variance > 0)
+    columns = _less(columns, outer(update.gain, loads)) + outer(update.gain, slot)
+    return belief._replace(cov=_Factor(columns, weights + slot * entry.noise)), update
+
+
+class _Link(NamedTuple):
+    """The law of (x, e) at a step, given the data so far and the next e.
+
+    The error of the predicted state is W e, where e has independent entries of variances w.
+
+    Attributes:
+        means: the filtered mean of (x, e), then the effect of each δ on it.
+        slope: the coefficients of (x, e) on the next e.
+        rest: the covariance that the next e does not explain.
+        following: W and w at the next step.
+    """
+
+    means: Float[Array, "both columns"]
+    slope: Float[Array, "both d"]
+    rest: _Factor
+    following: _Factor
+
+
+def _forward(
+    system: System, start: Belief, y: Float[Array, "T q"], linked: bool
+) -> tuple[Record, _Link | None]:
+    """Filter the state. If `linked`, e goes through each step beside it, as d more states."""
+    decorrelate, d, q = decorrelator(system), len(start.mean), y.shape[1]
+    more = d if linked else 0
+    slots = jnp.eye(q, d + q, d, dtype=y.dtype)
+    free = _Factor(jnp.zeros((d + more, q), y.dtype), jnp.zeros(q, y.dtype))
+    noise = _Factor(*ldl(system.first().transition_cov)[:2])
+    varying = "transition_cov" in system.varying()
+
+    def padded(x: Array, rows: int = more) -> Array:
+        return jnp.pad(x, [(0, rows)] + [(0, 0)] * (x.ndim - 1))
+
+    def step(carry: Carry, now: System, y: Array) -> tuple[Carry, tuple[Record, _Link | None]]:
+        (mean, factor, spread), peak, magnitude = carry
+        predicted = Belief(mean, factor.cov(), spread)
+        magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
+        entries = decorrelate(now, y, magnitude)
+        columns = jnp.vstack([factor.columns, jnp.eye(more, d, dtype=y.dtype)])
+        (mean, both, spread), updates = short_scan(
+            _observe,
+            Belief(padded(mean), _Factor(columns, factor.weights).beside(free), padded(spread)),
+            (entries._replace(loading=padded(entries.loading.T).T), slots),
+        )
+        factor = both.rows(slice(d))
+        filtered = Belief(mean[:d], factor.cov(), spread[:d])
+        peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
+        # Rounding enters the factor, so only its square is inherited by the variances.
+        inherited = jnp.finfo(y.dtype).eps * 1e3 * peak
+        record = record_of(predicted, filtered, entries, updates, inherited)
+
+        shocks = _Factor(*ldl(now.transition_cov)[:2]) if varying else noise
+        columns = jnp.vstack([now.move(factor.columns), both.columns[: 2 * more]])
+        shocks = shocks._replace(columns=padded(shocks.columns, 2 * more))
+        both, rest = _square(_Factor(columns, factor.weights).beside(shocks), d)
+        factor = both.rows(slice(d))
+        link = _Link(jnp.column_stack([mean, spread]), both.columns[d:], rest, factor)
+        mean = matvec(now.transition, filtered.mean) + now.transition_offset
+        following = Belief(mean, factor, now.move(filtered.spread))
+        return Carry(following, peak, magnitude), (record, link if linked else None)
+
+    first = start._replace(cov=_Factor(*ldl(start.cov)[:2]))
+    return scan_in_time(step, Carry.first(first, y), system, y)[1]
 
 
 def run_factored_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
     """The record of `run_filter`, from a recursion on factors."""
-    decorrelate, d, q = decorrelator(system), len(start.mean), y.shape[1]
-    slots = jnp.eye(q, d + q, d, dtype=y.dtype)
-    free = _Factor(jnp.zeros((d, q), y.dtype), jnp.zeros(q, y.dtype))
-    noise = _Factor(*ldl(system.first().transition_cov)[:2])
-    varying = "transition_cov" in system.varying()
+    return _forward(system, start, y, linked=False)[0]
 
-    def step(carry: tuple[Carry, _Factor], now: System, y: Array) -> tuple[tuple, Record]:
-        ((mean, _, spread), peak, magnitude), factor = carry
-        predicted = Belief(mean, factor.cov(), spread)
-        magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
-        entries = decorrelate(now, y, magnitude)
-        resolutions, spread, next_spread = diffuse_step(spread, entries.loading, now.transition)
-        (mean, factor), updates = short_scan(
-            _observe, (mean, factor.beside(free)), (entries, resolutions, slots)
-        )
-        peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
-        # Rounding enters the factor, so only its square is inherited by the variances.
-        inherited = jnp.finfo(y.dtype).eps * 1e3 * peak
-        record = record_of(
-            predicted, Belief(mean, factor.cov(), spread), entries, resolutions, updates, inherited
-        )
 
-        moved = factor._replace(columns=matmul(now.transition, factor.columns))
-        factor = _square(moved.beside(_Factor(*ldl(now.transition_cov)[:2]) if varying else noise))
-        following = Belief(
-            matvec(now.transition, mean) + now.transition_offset, start.cov, next_spread
-        )
-        return (Carry(following, peak, magnitude), factor), record
+def run_factored_smoother(
+    system: System, start: Belief, y: Float[Array, "T q"]
+) -> tuple[Record, Smoothed]:
+    """The record of the filter, and the result of `run_smoother` from a recursion on factors.
 
-    return scan_in_time(step, (Carry.first(start, y), _Factor(*ldl(start.cov)[:2])), system, y)[1]
+    This is Rauch, Tung and Striebel's smoother, for the errors e and not the states. Later data
+    bear on a step only through the next e, so a smoothed covariance is a sum of two factors. The
+    slopes are parts of the filter's own orthogonal transformations, so that rounding cannot grow,
+    as it does if a nearly singular covariance is inverted.
+    """
+    (record, links), d = _forward(system, start, y, linked=True), len(start.mean)
+    assert links is not None
+
+    def step(later: tuple[Array, _Factor], link: _Link) -> tuple[tuple[Array, _Factor], Smoothed]:
+        later_means, later_factor = later
+        means, explained = (
+            link.means + matmul(link.slope, later_means),
+            later_factor.times(link.slope),
+        )
+        both = explained.beside(link.rest)
+        next_state = later_factor.times(link.following.columns)
+        lag_cov = matmul(next_state.columns * next_state.weights[None], explained.columns[:d].T)
+        belief = Belief(means[:d, 0], both.rows(slice(d)).cov(), means[:d, 1:])
+        earlier = (means[d:], _square(both.rows(slice(d, None)), d)[0])
+        return earlier, Smoothed(belief, lag_cov, jnp.array(False))
+
+    unseen = _Factor(jnp.eye(d, dtype=y.dtype), links.following.weights[-1])
+    last = (jnp.zeros_like(links.means[0, d:]), unseen)
+    return record, lax.scan(step, last, links, reverse=True)[1]

@@ -1,8 +1,9 @@
 """The Kalman filter of one series.
 
 Observations are decorrelated and then taken one entry at a time. A step is then plain
-arithmetic, which XLA compiles with its loop into one kernel, and gaps, singular noise and diffuse
-states are all questions about a single number, the entry's variance.
+arithmetic, which XLA compiles with its loop into one kernel, and gaps and singular noise are
+questions about a single number, the entry's variance. The values δ of the diffuse states are taken
+as given, and `diffuse_posterior` integrates them out afterwards.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from .._core.laws import log_density
 from .._core.linalg import (
@@ -30,7 +31,6 @@ from .._core.linalg import (
 )
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .belief import Belief
-from .diffuse import Resolution, diffuse_step
 from .entries import Entries, decorrelator
 from .system import System, scan_in_time
 
@@ -39,35 +39,39 @@ class Update(NamedTuple):
     """What the filter found for one entry.
 
     Attributes:
-        innovation: v, the error of its prediction.
-        variance: F, the finite part of the variance of v.
-        precision: 1 / F, or zero if F is zero or infinite.
-        covariance: M, the finite part of the covariance of the state with v.
-        gain: K, by which v moves the state.
+        innovation: v, the error of its prediction if δ is zero. In general it is v - exposure · δ.
+        variance: F, the variance of the error.
+        precision: 1 / F, or zero if F is zero.
+        gain: K, by which the error moves the state.
+        log_likelihood: its log-density, without the exponent if that depends on δ.
     """
 
     innovation: Float[Array, "*q"]
+    exposure: Float[Array, "*q k"]
     variance: Float[Array, "*q"]
     precision: Float[Array, "*q"]
-    covariance: Float[Array, "*q d"]
     gain: Float[Array, "*q d"]
     log_likelihood: Float[Array, "*q"]
 
 
 class Tally(NamedTuple):
-    """Each step's log-likelihood, any doubts about it, and the diffuse directions it resolved."""
+    """What the likelihood needs of each step, and any doubts about it.
+
+    Attributes:
+        terms: the sum of the entries' `log_likelihood`.
+        weights: what makes each innovation standard normal; zero for those that are not random.
+        residuals: the innovations times the weights.
+        exposures: their exposures to δ times the weights.
+    """
 
     terms: Float[Array, " T"]
+    weights: Float[Array, "T q"]
+    residuals: Float[Array, "T q"]
+    exposures: Float[Array, "T q k"]
     overflowed: Bool[Array, " T"]
     imprecise: Bool[Array, " T"]
     exact_fit: Bool[Array, " T"]
-    resolved: Int[Array, " T"]
     singular_scan: Bool[Array, " T"] | None = None
-
-    def log_likelihood(self) -> Scalar:
-        """The diffuse log-likelihood, which keeps every -log(2π)/2."""
-        total = self.terms.sum()
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def status(self) -> Status:
         """The first reason, if any, to distrust the pass."""
@@ -87,17 +91,8 @@ class Record(NamedTuple):
     predicted: Belief
     filtered: Belief
     loadings: Float[Array, "T q d"]
-    resolutions: Resolution
     updates: Update
     tally: Tally
-
-    def weights(self) -> Float[Array, "T q"]:
-        """What makes each innovation standard normal; zero for those that are not random."""
-        return sqrt_or_zero(self.updates.precision)
-
-    def residuals(self) -> Float[Array, "T q"]:
-        """The standardised innovations, whose squares sum to the likelihood's exponent."""
-        return self.updates.innovation * self.weights()
 
 
 class Carry(NamedTuple):
@@ -114,9 +109,77 @@ class Carry(NamedTuple):
 
 
 FilterStep = Callable[[Carry, System, Float[Array, " q"]], tuple[Carry, Record]]
+Observe = Callable[[Belief, Entries], tuple[Belief, Update]]
 
 
-def filter_step(system: System) -> FilterStep:
+def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
+    """Condition on one entry.
+
+    The short update P - M Kᵀ cancels when the noise r is a tiny part of the variance, as after a
+    huge prior. One more rank-one step then turns it into Joseph's form,
+    (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ.
+    """
+    cov, loading, noise = belief.cov, entry.loading, entry.noise
+    covariance = vecmat(loading, cov)
+    variance = dot(covariance, loading) + noise
+    random = variance > rounding(cov) * dot(loading**2, diagonal(cov))
+    belief, update = update_mean(belief, entry, covariance, variance, random)
+
+    def joseph(short: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        full = short - outer(update.gain, vecmat(loading, short) - noise * update.gain)
+        # What an exact observation settles must become exactly certain, not nearly so.
+        residue = jnp.where(noise == 0, rounding(cov), 0) * jnp.abs(cov)
+        return flush(full, jnp.abs(full) < residue)
+
+    cancels = noise < jnp.finfo(cov.dtype).eps ** 0.2 * variance
+    short = cov - outer(covariance, update.gain)
+    return belief._replace(cov=lax.cond(cancels, joseph, lambda short: short, short)), update
+
+
+def update_mean(
+    belief: Belief,
+    entry: Entries,
+    covariance: Float[Array, " d"],
+    variance: Scalar,
+    random: Bool[Array, ""],
+) -> tuple[Belief, Update]:
+    """Move the mean and the effect of δ, from the entry's variance and its covariance with x."""
+    mean, cov, spread = belief
+    innovation, exposure = entry.value - dot(entry.loading, mean), vecmat(entry.loading, spread)
+    precision = reciprocal_or_zero(variance, random)
+    gain = covariance * precision
+    error = innovation if spread.size == 0 else jnp.where(random, 0, innovation)
+    log_likelihood = _density(entry, error, jnp.where(random, variance, 0))
+    update = Update(innovation, exposure, variance, precision, gain, log_likelihood)
+    return Belief(mean + gain * innovation, cov, spread - outer(gain, exposure)), update
+
+
+def observe_lone_state(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
+    """`observe` for a single diffuse state, which the first entry that sees it resolves at once.
+
+    One state cannot be collinear with another, so nothing need be left for a regression on δ.
+    """
+    (mean, cov, spread), loading = belief, entry.loading
+    innovation, exposure = entry.value - dot(loading, mean), vecmat(loading, spread)
+    resolves, covariance = exposure[0] != 0, vecmat(loading, cov)
+    variance = dot(covariance, loading) + entry.noise
+    random = (variance > 0) & ~resolves
+    precision = reciprocal_or_zero(variance, random)
+    inverse = reciprocal_or_zero(loading, resolves[None])
+    gain = covariance * precision + inverse
+    cov = jnp.where(random | resolves, entry.noise * (cov * precision + inverse[None] ** 2), cov)
+    log_likelihood = _density(
+        entry, jnp.where(resolves, 0, innovation), jnp.where(random, variance, exposure[0] ** 2)
+    )
+    update = Update(innovation, exposure, variance, precision, gain, log_likelihood)
+    return Belief(mean + gain * innovation, cov, jnp.where(resolves, 0, spread)), update
+
+
+def _density(entry: Entries, error: Scalar, variance: Scalar) -> Scalar:
+    return log_density(error, variance, accumulated_rounding(variance) * entry.magnitude)
+
+
+def filter_step(system: System, observe: Observe = observe) -> FilterStep:
     """The function that takes in one row of observations, and predicts the next state."""
     decorrelate = decorrelator(system)
 
@@ -124,99 +187,48 @@ def filter_step(system: System) -> FilterStep:
         predicted, peak, magnitude = carry
         magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
         entries = decorrelate(now, y, magnitude)
-        resolutions, spread, next_spread = diffuse_step(
-            predicted.spread, entries.loading, now.transition
-        )
-        (mean, cov), updates = short_scan(observe, predicted[:2], (entries, resolutions))
-        following = Belief(*predict(now, mean, cov), next_spread)
+        filtered, updates = short_scan(observe, predicted, entries)
         peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
-        record = record_of(
-            predicted, Belief(mean, cov, spread), entries, resolutions, updates, peak
-        )
-        return Carry(following, peak, magnitude), record
+        record = record_of(predicted, filtered, entries, updates, peak)
+        return Carry(predict(now, filtered), peak, magnitude), record
 
     return step
 
 
-def predict(now: System, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> tuple[Array, Array]:
-    """The finite moments of the next state."""
-    spread = symmetrize(
-        (sandwich if now.shifts is None else now.shifts.sandwich)(now.transition, cov)
+def predict(now: System, belief: Belief) -> Belief:
+    """The law of the next state."""
+    moved = (sandwich if now.shifts is None else now.shifts.sandwich)(now.transition, belief.cov)
+    return Belief(
+        matvec(now.transition, belief.mean) + now.transition_offset,
+        symmetrize(moved) + now.transition_cov,
+        now.move(belief.spread),
     )
-    return matvec(now.transition, mean) + now.transition_offset, spread + now.transition_cov
 
 
-def run_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Belief, Record]:
-    """Filter `y` from `start`. Returns the prediction for one step past the end, and the record."""
-    last, record = scan_in_time(filter_step(system), Carry.first(start, y), system, y)
-    return last.belief, record
-
-
-def observe(
-    moments: tuple[Float[Array, " d"], Float[Array, "d d"]], item: tuple[Entries, Resolution]
-) -> tuple[tuple[Array, Array], Update]:
-    """Condition the finite mean and covariance on one entry.
-
-    The short update P - M Kᵀ cancels when the noise r is a tiny part of the variance, as after a
-    huge prior. One more rank-one step then turns it into Joseph's form,
-    (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ. That holds for any gain, so it serves diffuse entries too.
-    """
-    (mean, cov), (entry, diffuse) = moments, item
-    loading, noise = entry.loading, entry.noise
-    innovation = entry.value - dot(loading, mean)
-    covariance = vecmat(loading, cov)
-    variance = dot(covariance, loading) + noise
-    resolves = diffuse.variance > 0
-    random = (variance > rounding(cov) * dot(loading**2, diagonal(cov))) & ~resolves
-    precision = reciprocal_or_zero(variance, random)
-    gain = covariance * precision + diffuse.gain
-
-    def joseph(short: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        full = short - outer(gain, vecmat(loading, short) - noise * gain)
-        # What an exact observation settles must become exactly certain, not nearly so.
-        residue = jnp.where(noise == 0, rounding(cov), 0) * jnp.abs(cov)
-        return flush(full, jnp.abs(full) < residue)
-
-    cancels = noise < jnp.finfo(cov.dtype).eps ** 0.2 * variance
-    short = cov - outer(covariance, gain)
-    updated = lax.cond(resolves | cancels, joseph, lambda short: short, short)
-
-    log_likelihood = entry_density(entry, diffuse, innovation, variance, random)
-    update = Update(innovation, variance, precision, covariance, gain, log_likelihood)
-    return (mean + gain * innovation, updated), update
-
-
-def entry_density(
-    entry: Entries, diffuse: Resolution, innovation: Scalar, variance: Scalar, random: Array
-) -> Scalar:
-    """An entry's term in the diffuse log-likelihood."""
-    return log_density(
-        jnp.where(diffuse.variance > 0, 0, innovation),
-        jnp.where(random, variance, diffuse.variance),
-        accumulated_rounding(variance) * entry.magnitude,
-    )
+def run_filter(
+    system: System, start: Belief, y: Float[Array, "T q"], observe: Observe = observe
+) -> Record:
+    """Filter `y` from `start`."""
+    return scan_in_time(filter_step(system, observe), Carry.first(start, y), system, y)[1]
 
 
 def record_of(
-    predicted: Belief,
-    filtered: Belief,
-    entries: Entries,
-    resolutions: Resolution,
-    updates: Update,
-    peak: Float[Array, " d"],
+    predicted: Belief, filtered: Belief, entries: Entries, updates: Update, peak: Float[Array, " d"]
 ) -> Record:
     """One step's record, with whether rounding threatens its variances or swamps its errors.
 
     `peak` is the largest variance that each state has had. With several states, its rounding
     error stays in the covariance after the data have shrunk it.
     """
-    eps = jnp.finfo(peak.dtype).eps
+    eps, weights = jnp.finfo(peak.dtype).eps, sqrt_or_zero(updates.precision)
     inherited = eps * matvec(entries.loading**2, peak) * updates.precision
     tally = Tally(
         updates.log_likelihood.sum(),
+        weights,
+        updates.innovation * weights,
+        updates.exposure * weights[:, None],
         ~jnp.isfinite(updates.variance + updates.innovation**2).all(),
         (len(peak) > 1) & jnp.any(inherited > 1e-2),
         jnp.any((8 * eps * entries.magnitude) ** 2 * updates.precision > 1),
-        jnp.sum(resolutions.variance > 0, dtype=jnp.int32),
     )
-    return Record(predicted, filtered, entries.loading, resolutions, updates, tally)
+    return Record(predicted, filtered, entries.loading, updates, tally)

@@ -14,7 +14,7 @@ from .._core.calling import impossible_unless, nan_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
 from .._core.laws import LOG_2PI, as_matrix
-from .._core.linalg import matvec, sandwich, symmetrize
+from .._core.linalg import matmul, matvec, sandwich
 from .._core.parameters import Layout
 from .._core.platform import check_memory
 from .._core.results import States
@@ -22,10 +22,12 @@ from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin, check_start
 from . import steady
 from .belief import Belief
-from .diffuse import exact_product, with_infinities
+from .diffuse import exact_product
+from .diffuse_posterior import AugmentedBelief, Likelihood, Marginal, Posterior
+from .diffuse_regression import Estimate
 from .expectation import LinearExpectation, expectation_from
-from .factored import run_factored_filter
-from .filtering import Record, Tally, run_filter
+from .factored import run_factored_filter, run_factored_smoother
+from .filtering import Record, Tally, observe_lone_state, run_filter
 from .least_squares import least_squares
 from .parallel import run_parallel_filter, run_parallel_smoother
 from .regression import COEFFICIENTS, Regression
@@ -46,20 +48,34 @@ class AbstractKalman(AbstractMethod):
     def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
         """Filter one series."""
 
-    def backward(self, system: System, record: Record) -> Smoothed:
-        """Smooth one series."""
-        return run_smoother(system, record)
+    def both_ways(
+        self, system: System, start: Belief, y: Float[Array, "T q"]
+    ) -> tuple[Record, Smoothed]:
+        """Filter and smooth one series."""
+        record = self.forward(system, start, y)
+        return record, run_smoother(system, record)
 
     def tally(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
-        """What the likelihood needs of `forward`."""
+        """What the likelihood needs of `forward`, by any shortcut."""
         return self.forward(system, start, y).tally
+
+    def likelihood(
+        self, system: System, start: Belief, y: Float[Array, "T q"], shortcut: bool = True
+    ) -> Likelihood:
+        """The likelihood of one series. Without the `shortcut` it is quicker to compile."""
+        first = AugmentedBelief.of(start)
+        arguments = (system, first.given(system), y)
+        tally = self.tally(*arguments) if shortcut else self.forward(*arguments).tally
+        return Posterior(system, first, y, tally).likelihood()
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         problem = pose(model, data)
-        tallies = problem.each_unit(
-            lambda unit: self.tally(problem.system_for(unit), problem.start, unit.y)
-        )
-        return _total(problem, tallies)
+
+        def one_unit(unit: Unit) -> Evaluation:
+            found = self.likelihood(problem.system_for(unit), problem.start, unit.y)
+            return _evaluation(problem, unit, found, with_terms=not problem.is_panel)
+
+        return _total(problem, problem.each_unit(one_unit))
 
     def filter(
         self, model: AbstractModel, data: AbstractData, origin: Origin | None
@@ -76,14 +92,32 @@ class AbstractKalman(AbstractMethod):
         return self.smoothed(problem, problem.system_for)
 
     def predictions(self, model: AbstractModel, data: AbstractData) -> States:
-        def observe(now: System, belief: Belief) -> tuple[Array, Array, Array]:
-            mean = matvec(now.observation, belief.mean) + now.observation_offset
-            cov = sandwich(now.observation, belief.cov) + as_matrix(now.observation_cov, len(mean))
-            return mean, symmetrize(cov), exact_product(now.observation, belief.spread)
+        return self._observations(model, data, lambda posterior: posterior.given_past()[0], 0)
 
-        def finish(unit: Unit, system: System, record: Record) -> tuple[Array, Array]:
-            mean, cov, spread = map_in_time(observe, system, record.predicted)
-            return blank_unknown(mean, unit), with_infinities(cov, spread, spread)
+    def forecast(self, model: AbstractModel, data: AbstractData, steps: int) -> States:
+        return self._observations(model, data, Posterior.given_all, -steps)
+
+    def _observations(
+        self,
+        model: AbstractModel,
+        data: AbstractData,
+        estimates: Callable[[Posterior], tuple[Estimate, Array]],
+        first: int,
+    ) -> States:
+        """The one-step predictions from step `first` on, with these `estimates` of δ."""
+
+        def observe(now: System, item: tuple[Belief, Array]) -> tuple[Belief, Array]:
+            (mean, cov, effect), spread = item
+            mean = matvec(now.observation, mean) + now.observation_offset
+            cov = sandwich(now.observation, cov) + as_matrix(now.observation_cov, len(mean))
+            given = Belief(mean, cov, matmul(now.observation, effect))
+            return given, exact_product(now.observation, spread)
+
+        def finish(unit: Unit, posterior: Posterior, record: Record, _: None) -> tuple:
+            estimate, spread = estimates(posterior)
+            given, spread = map_in_time(observe, posterior.system, (record.predicted, spread))
+            mean, cov = Marginal.of(given, estimate, spread).moments()
+            return blank_unknown(mean, unit)[first:], cov[first:]
 
         problem = pose(model, data)
         total, (mean, cov) = self._run(problem, problem.system_for, finish)
@@ -119,18 +153,18 @@ class AbstractKalman(AbstractMethod):
         problem = pose(model, data)
 
         def one_unit(unit: Unit) -> tuple[Array, Array, Array]:
-            def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], Record]:
+            def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], tuple[Array, Array]]:
                 trial = problem._replace(model=layout.assign(problem.model, coefficients))
-                record = self.forward(trial.system_for(unit), problem.start, unit.y)
+                found = self.likelihood(trial.system_for(unit), problem.start, unit.y, False)
                 effects = trial.model.effects(unit.inputs, unit.state_inputs)
-                return (record.residuals(), effects), record
+                return (found.residuals, effects), (found.residuals, found.weights)
 
             # Innovations are affine in the coefficients, and their variances are free of them.
             # So forward-mode autodiff is the filter run on each column, with the gains shared.
             zero = jnp.zeros(layout.size, unit.y.dtype)
-            (columns, raw), record = jax.jacfwd(residuals, has_aux=True)(zero)
-            gross = _gross_effects(problem.system, *raw) * record.weights()[..., None]
-            return -columns, record.residuals(), gross
+            (columns, raw), (target, weights) = jax.jacfwd(residuals, has_aux=True)(zero)
+            gross = _gross_effects(problem.system, *raw) * weights[..., None]
+            return -columns, target, gross
 
         columns, target, gross = problem.each_unit(one_unit)
         columns, gross = columns.reshape(-1, layout.size), gross.reshape(-1, layout.size)
@@ -139,15 +173,15 @@ class AbstractKalman(AbstractMethod):
     def filtered(self, problem: Problem, system_for: SystemFor) -> FilteredStates:
         """The filtered states of every unit."""
 
-        def finish(unit: Unit, system: System, record: Record) -> tuple:
+        def finish(unit: Unit, posterior: Posterior, record: Record, _: None) -> tuple:
+            before, after = posterior.given_past()
             moments = ()
-            for mean, cov, spread in (record.filtered, record.predicted):
-                moments += (
-                    blank_unknown(mean, unit),
-                    with_infinities(symmetrize(cov), spread, spread),
-                )
-            last = jax.tree.map(lambda x: x[-1], record.filtered)
-            return *moments, last._replace(mean=moments[0][-1])
+            for given, estimates in ((record.filtered, after), (record.predicted, before)):
+                mean, cov = Marginal.of(given, *estimates).moments()
+                moments += (blank_unknown(mean, unit), cov)
+            given = record.filtered._replace(mean=blank_unknown(record.filtered.mean, unit))
+            last = jax.tree.map(lambda x: x[-1], (given, after[1]))
+            return *moments, posterior.continuation(*last)
 
         total, (mean, cov, before, before_cov, last) = self._run(problem, system_for, finish)
         return FilteredStates(
@@ -157,16 +191,13 @@ class AbstractKalman(AbstractMethod):
     def smoothed(self, problem: Problem, system_for: SystemFor) -> SmoothedStates:
         """The smoothed states of every unit."""
 
-        def finish(unit: Unit, system: System, record: Record) -> tuple:
-            mean, cov, lag_cov, imprecise = self.backward(system, record)
-            return (
-                blank_unknown(mean, unit),
-                cov,
-                lag_cov,
-                status_if(imprecise, StatusCode.LOST_PRECISION),
-            )
+        def finish(unit: Unit, posterior: Posterior, _: Record, given: Smoothed) -> tuple:
+            law = Marginal.of(given.belief, *posterior.given_all())
+            mean, cov = law.moments()
+            doubt = status_if(given.imprecise, StatusCode.LOST_PRECISION)
+            return blank_unknown(mean, unit), cov, law.lag_cov(given.lag_cov[:-1]), doubt
 
-        total, (mean, cov, lag_cov, doubts) = self._run(problem, system_for, finish)
+        total, (mean, cov, lag_cov, doubts) = self._run(problem, system_for, finish, smooth=True)
         overall = (total.log_likelihood, first_failure(total.status, problem.overall(doubts)))
         components = OrderedDict()
         for name, states in problem.model.component_states().items():
@@ -178,24 +209,30 @@ class AbstractKalman(AbstractMethod):
         return SmoothedStates(mean, cov, *overall, lag_cov, components)
 
     def _run(
-        self, problem: Problem, system_for: SystemFor, finish: Callable[[Unit, System, Record], Any]
+        self,
+        problem: Problem,
+        system_for: SystemFor,
+        finish: Callable[[Unit, Posterior, Record, Any], Any],
+        smooth: bool = False,
     ) -> tuple[Evaluation, Any]:
-        """Filter every unit, and return what `finish` makes of each record."""
+        """Filter every unit, smooth it if asked, and return what `finish` makes of the results."""
         y, states = problem.data.y, len(problem.start.mean)
         request = f"The law of {states} states at {y[..., 0].size:,} steps"
         check_memory(3 * y[..., 0].size * states**2, y, request, "Filter in parts, with `start=`.")
 
-        def one_unit(unit: Unit) -> tuple[Tally, Any]:
-            if unit.start is not None:
-                check_start(unit.start, problem.start)
-            system = system_for(unit)
-            record = self.forward(
-                system, problem.start if unit.start is None else unit.start, unit.y
+        def one_unit(unit: Unit) -> tuple[Evaluation, Any]:
+            system, start = system_for(unit), AugmentedBelief.of(unit.start or problem.start)
+            check_start((start.mean, start.cov, start.effect), problem.start)
+            arguments = (system, start.given(system), unit.y)
+            record, more = (
+                self.both_ways(*arguments) if smooth else (self.forward(*arguments), None)
             )
-            return record.tally, finish(unit, system, record)
+            posterior = Posterior(system, start, unit.y, record.tally)
+            evaluation = _evaluation(problem, unit, posterior.likelihood(), with_terms=False)
+            return evaluation, finish(unit, posterior, record, more)
 
-        tallies, results = problem.each_unit(one_unit)
-        total = _total(problem, tallies)
+        evaluations, results = problem.each_unit(one_unit)
+        total = _total(problem, evaluations)
         valid = first_failure(
             problem.status,
             status_if(total.status == StatusCode.SINGULAR_SCAN, StatusCode.SINGULAR_SCAN),
@@ -203,18 +240,16 @@ class AbstractKalman(AbstractMethod):
         return total, nan_unless(valid, results)
 
 
-def _total(problem: Problem, tallies: Tally) -> Evaluation:
-    def one_unit(unit: Unit, tally: Tally) -> Evaluation:
-        resolved = tally.resolved.sum(dtype=jnp.int32)
-        count = resolved if problem.model.conditions_on_start() else jnp.int32(0)
-        correction = problem.model.profile_correction(unit.y)
-        correction += count.astype(unit.y.dtype) * LOG_2PI / 2
-        terms = tally.terms.at[0].add(correction)
-        return Evaluation(
-            tally.log_likelihood() + correction, tally.status(), resolved - count, terms, count
-        )
+def _evaluation(problem: Problem, unit: Unit, found: Likelihood, with_terms: bool) -> Evaluation:
+    """One unit's likelihood, under the model's convention for its diffuse states."""
+    count = found.resolved if problem.model.conditions_on_start() else jnp.int32(0)
+    correction = problem.model.profile_correction(unit.y)
+    correction += count.astype(unit.y.dtype) * LOG_2PI / 2
+    terms = found.terms().at[0].add(correction) if with_terms else None
+    return Evaluation(found.value + correction, found.status, found.resolved - count, terms, count)
 
-    units = problem.each_unit(one_unit, tallies)
+
+def _total(problem: Problem, units: Evaluation) -> Evaluation:
     return Evaluation(
         impossible_unless(problem.status, units.log_likelihood.sum()),
         problem.overall(units.status),
@@ -239,7 +274,8 @@ class Kalman(AbstractKalman):
     """The exact Kalman filter and smoother: the default for linear models, and fastest on a CPU.
 
     In `fit` it concentrates regression coefficients out: it filters the columns of the inputs
-    beside `y`, and solves for the coefficients by QR.
+    beside `y`, and regresses one on the others. It uses the normal equations, refined once, where
+    they are well conditioned, and QR with a singular value decomposition otherwise.
 
     >>> states = ssm.smooth(ssm.LocalLevel(), [1.0, 2.0, 3.0], method=ssm.Kalman())
     >>> states.lag_cov.shape
@@ -247,16 +283,24 @@ class Kalman(AbstractKalman):
     """
 
     def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
-        return run_filter(system, start, y)[1]
+        return run_filter(system, start, y)
 
     def tally(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
         return steady.tally(system, start, y)
+
+    def likelihood(
+        self, system: System, start: Belief, y: Float[Array, "T q"], shortcut: bool = True
+    ) -> Likelihood:
+        if start.spread.shape != (1, 1):
+            return super().likelihood(system, start, y, shortcut)
+        record = run_filter(system, start, y, observe_lone_state)
+        return Likelihood.of(record.tally, jnp.any(record.updates.exposure != 0))
 
 
 class SquareRootKalman(AbstractKalman):
     """`Kalman` on a factor of the covariance, for float32 and for variances of very unlike sizes.
 
-    The smoother is that of `Kalman`, and its status says if it loses the digits of a variance.
+    Neither the filter nor the smoother finds a variance by subtraction, so a huge prior is safe.
 
     >>> method = ssm.SquareRootKalman()
     >>> print(f"{ssm.log_likelihood(ssm.LocalLevel(), [1, 2, 3], method=method):.4f}")
@@ -265,6 +309,11 @@ class SquareRootKalman(AbstractKalman):
 
     def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
         return run_factored_filter(system, start, y)
+
+    def both_ways(
+        self, system: System, start: Belief, y: Float[Array, "T q"]
+    ) -> tuple[Record, Smoothed]:
+        return run_factored_smoother(system, start, y)
 
 
 class ParallelKalman(AbstractKalman):
@@ -280,5 +329,8 @@ class ParallelKalman(AbstractKalman):
     def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
         return run_parallel_filter(system, start, y)
 
-    def backward(self, system: System, record: Record) -> Smoothed:
-        return run_parallel_smoother(system, record)
+    def both_ways(
+        self, system: System, start: Belief, y: Float[Array, "T q"]
+    ) -> tuple[Record, Smoothed]:
+        record = self.forward(system, start, y)
+        return record, run_parallel_smoother(system, record)

@@ -12,11 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.linalg import matmul, matvec, outer, sandwich, short_scan, symmetrize, vecmat
-from .._core.platform import anywhere
 from .belief import Belief
-from .diffuse import exact_product
 from .filtering import Carry, Record, filter_step, predict, run_filter
-from .smoothing import Hindsight, Smoothed, collect, moments, no_hindsight, step_back
+from .smoothing import Hindsight, Smoothed, moments, no_hindsight, step_back
 from .system import System, map_in_time
 
 
@@ -66,57 +64,40 @@ def _join(first: _Span, second: _Span) -> _Span:
     )
 
 
-def _continued(system: System, opening: Record, y: Float[Array, "T q"]) -> Record:
-    """The record of the steps after `opening`, by which time nothing is diffuse."""
-    done, step = len(opening.loadings), filter_step(system)
-    mean, cov, spread = jax.tree.map(lambda x: x[-1], opening.filtered)
-    before, now = system.over(slice(done - 1, -1)), system.over(slice(done, None))
+def run_parallel_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
+    """The record of `run_filter`."""
+    opening = run_filter(system.over(slice(1)), start, y[:1])
+    opening = opening._replace(tally=opening.tally._replace(singular_scan=jnp.zeros(1, bool)))
+    if len(y) == 1:
+        return opening
+    step, (d, k) = filter_step(system), start.spread.shape
+    mean, cov, spread = jax.tree.map(lambda x: x[0], opening.filtered)
+    before, now = system.over(slice(-1)), system.over(slice(1, None))
     entering = {name: x for name, x in before._asdict().items() if name.startswith("transition")}
-    system, y, spread = now._replace(**entering), y[done:], jnp.zeros_like(spread)
+    system, y = now._replace(**entering), y[1:]
 
-    def observe(now: System, y: Array, mean: Array, cov: Array) -> Record:
-        return step(Carry.first(Belief(*predict(now, mean, cov), spread), y[None]), now, y)[1]
+    def observe(now: System, y: Array, earlier: Belief) -> Record:
+        return step(Carry.first(predict(now, earlier), y[None]), now, y)[1]
 
     def element(now: System, y: Array) -> tuple[_Span, Bool[Array, ""]]:
-        def given(x: Array) -> tuple[tuple[Array, ...], Record]:
-            record = observe(now, y, x, jnp.zeros_like(cov))
-            return (record.filtered.mean, record.residuals(), record.updates.innovation), record
-
-        (slope, loadings, raw), record = jax.jacfwd(given, has_aux=True)(jnp.zeros_like(mean))
-        score, information = -vecmat(record.residuals(), loadings), matmul(loadings.T, loadings)
-        singular = jnp.any((record.updates.precision == 0) & (raw != 0).any(axis=1))
-        return _Span(slope, record.filtered.mean, record.filtered.cov, score, information), singular
+        # The state before the step takes the place of δ, so that the filter finds its effects.
+        given = Belief(jnp.zeros_like(mean), jnp.zeros_like(cov), jnp.eye(d, dtype=mean.dtype))
+        _, after, _, updates, tally = observe(now, y, given)
+        score = vecmat(tally.residuals, tally.exposures)
+        information = matmul(tally.exposures.T, tally.exposures)
+        singular = jnp.any((updates.precision == 0) & (updates.exposure != 0).any(axis=1))
+        return _Span(after.spread, after.mean, after.cov, score, information), singular
 
     spans, singular = map_in_time(element, system, y)
-    known = _Span(0 * cov, mean, cov, 0 * mean, 0 * cov)
+    # Likewise δ takes the place of the state before the first span.
+    known = _Span(jnp.pad(spread, [(0, 0), (0, d - k)]), mean, cov, 0 * mean, 0 * cov)
     spans = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), known, spans)
-    filtered = lax.associative_scan(_join, spans)
-    record = map_in_time(
-        lambda now, item: observe(now, *item), system, (y, filtered.mean, filtered.cov)
-    )
+    joined = lax.associative_scan(_join, spans)
+    filtered = Belief(joined.mean, joined.cov, joined.slope[..., :k])
+    record = map_in_time(lambda now, item: observe(now, *item), system, (y, filtered))
     terms = jnp.where(singular, -jnp.inf, record.tally.terms)
     record = record._replace(tally=record.tally._replace(terms=terms, singular_scan=singular))
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), opening, record)
-
-
-def run_parallel_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
-    """The record of `run_filter`.
-
-    A diffuse start is resolved by a few ordinary steps first. If gaps keep it diffuse for longer,
-    all the steps are ordinary ones.
-    """
-
-    def in_order(steps: int) -> Record:
-        _, record = run_filter(system.over(slice(steps)), start, y[:steps])
-        return record._replace(tally=record.tally._replace(singular_scan=jnp.zeros(steps, bool)))
-
-    opening = in_order(min(len(y), 1 + 3 * start.spread.shape[1]))
-    if len(opening.loadings) == len(y):
-        return opening
-    if start.spread.size == 0:
-        return _continued(system, opening, y)
-    diffuse = anywhere(opening.filtered.spread[-1] != 0)
-    return lax.cond(diffuse, lambda: in_order(len(y)), lambda: _continued(system, opening, y))
 
 
 def run_parallel_smoother(system: System, record: Record) -> Smoothed:
@@ -125,10 +106,12 @@ def run_parallel_smoother(system: System, record: Record) -> Smoothed:
 
     def element(now: System, item: Record) -> tuple[Array, Hindsight]:
         def back(score: Array) -> tuple[Array, Hindsight]:
-            earlier = step_back(nothing._replace(score=score), now, item)
-            return earlier.score, earlier
+            earlier = step_back(
+                nothing._replace(score=nothing.score.at[:, 0].set(score)), now, item
+            )
+            return earlier.score[:, 0], earlier
 
-        return jax.jacfwd(back, has_aux=True)(nothing.score)
+        return jax.jacfwd(back, has_aux=True)(nothing.score[:, 0])
 
     @jax.vmap
     def compose(
@@ -136,12 +119,11 @@ def run_parallel_smoother(system: System, record: Record) -> Smoothed:
     ) -> tuple[Array, Hindsight]:
         slope, own = earlier
         return matmul(slope, later[0]), Hindsight(
-            own.score + matvec(slope, later[1].score),
+            own.score + matmul(slope, later[1].score),
             own.information + sandwich(slope, later[1].information),
-            exact_product(own.unresolved, later[1].unresolved),
         )
 
     _, known = lax.associative_scan(compose, map_in_time(element, system, record), reverse=True)
     later = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), known, nothing)
     items = (later, record.filtered)
-    return collect(*map_in_time(lambda now, item: moments(item[0], now, item[1]), system, items))
+    return map_in_time(lambda now, item: moments(item[0], now, item[1]), system, items)

@@ -28,11 +28,10 @@ class Shifts:
         self, transition: Float[Array, "d d"], cov: Float[Array, "d d"]
     ) -> Float[Array, "d d"]:
         """F P Fᵀ."""
-        return self._apply(transition, self._apply(transition, cov).T)
+        return self.apply(transition, self.apply(transition, cov).T)
 
-    def _apply(
-        self, transition: Float[Array, "d d"], x: Float[Array, "d d"]
-    ) -> Float[Array, "d d"]:
+    def apply(self, transition: Float[Array, "d d"], x: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        """F x."""
         return jnp.concatenate(
             [
                 matmul(transition[first:stop], x)

@@ -2,7 +2,8 @@
 
 Derivatives must have converged too, and a covariance can sit at its limit while they have not.
 Every transient dies with the square of the filter's memory of its start, so that is what is
-watched: the effect on the mean of a nudge given when the last gap ended.
+watched: the effect on the mean of a nudge given when the last gap ended. The effect of the diffuse
+values must also have fallen below rounding error.
 """
 
 from typing import NamedTuple
@@ -29,35 +30,35 @@ class _Settled(NamedTuple):
 
     matrix: Float[Array, "d+q d+q"]
     constant: Float[Array, ""]
+    weights: Float[Array, " q"]
 
 
 def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
     """What the likelihood needs of the filter's record."""
-    (steps, q), d = y.shape, len(start.mean)
+    (steps, q), (d, k) = y.shape, start.spread.shape
     constant = all(name.endswith("offset") for name in system.varying())
     if not (constant and system.shifts is None and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS):
-        return run_filter(system, start, y)[1].tally
+        return run_filter(system, start, y).tally
     step, eps = filter_step(system), jnp.finfo(y.dtype).eps
     plain = system.first()._replace(
         transition_offset=0 * start.mean, observation_offset=jnp.zeros_like(y[0])
     )
 
     def slowly(state: tuple, now: System, y: Array) -> tuple[tuple, Tally]:
-        before, _, memory, _ = state
+        before, _, memory, exposed, _ = state
         carry, tallies = scan_in_time(lambda *x: _tallied(*step(*x)), before, now, y)
 
         def move(both: Array) -> tuple[Array, tuple[Array, Record]]:
             belief = carry.belief._replace(mean=both[:d])
             after, record = step(carry._replace(belief=belief), plain, both[d:])
-            return jnp.concatenate([after.belief.mean, record.residuals()]), (
+            return jnp.concatenate([after.belief.mean, record.tally.residuals]), (
                 after.belief.cov,
                 record,
             )
 
         matrix, (cov, record) = jax.jacfwd(move, has_aux=True)(jnp.zeros(d + q, y.dtype))
-        doubts = (
-            record.tally.imprecise | record.tally.exact_fit | jnp.any(before.belief.spread != 0)
-        )
+        lately = lax.stop_gradient(tallies.exposures**2).sum(axis=(0, 1))
+        doubts = record.tally.imprecise | record.tally.exact_fit
         regular = jnp.all(record.updates.precision > 0) & ~doubts & ~jnp.isnan(y).any()
         closed_loop, std = lax.stop_gradient((matrix[:d, :d], sqrt_or_zero(diagonal(cov))))
         scale = jnp.where(std > 0, std, 1)
@@ -66,8 +67,9 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
         )
         memory = jnp.where(regular, faded, nudge)
         still = jnp.all(jnp.abs(cov - carry.belief.cov) <= eps**0.85 * outer(std, std))
-        converged = regular & still & jnp.all(memory**2 < eps)
-        return (carry, _Settled(matrix, record.tally.terms), memory, converged), tallies
+        forgotten = jnp.all(memory**2 < eps) & jnp.all(lately <= eps**2 * exposed)
+        settled = _Settled(matrix, record.tally.terms, record.tally.weights)
+        return (carry, settled, memory, exposed + lately, regular & still & forgotten), tallies
 
     def quickly(state: tuple, now: System, y: Array) -> tuple[tuple, Tally]:
         carry, settled, *rest = state
@@ -80,11 +82,15 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
 
         last, means = lax.scan(move, carry.belief.mean, pushes[:, :d] + offsets)
         residuals = pushes[:, d:] + matmul(means, settled.matrix[d:, :d].T)
-        terms, no = settled.constant - (residuals**2).sum(axis=1) / 2, jnp.zeros(_BLOCK, bool)
-        after = carry._replace(belief=carry.belief._replace(mean=last))
-        return (after, settled, *rest), Tally(
-            terms, ~jnp.isfinite(terms), no, no, jnp.zeros(_BLOCK, jnp.int32)
+        exponents, no = (residuals**2).sum(axis=1) / 2, jnp.zeros(_BLOCK, bool)
+        terms = settled.constant - (exponents if k == 0 else jnp.zeros_like(exponents))
+        weights, exposures = (
+            jnp.tile(settled.weights, (_BLOCK, 1)),
+            jnp.zeros((*y.shape, k), y.dtype),
         )
+        tallies = Tally(terms, weights, residuals, exposures, ~jnp.isfinite(exponents), no, no)
+        belief = Belief(last, carry.belief.cov, jnp.zeros_like(start.spread))
+        return (carry._replace(belief=belief), settled, *rest), tallies
 
     def block(state: tuple, item: tuple[dict[str, Array], Array]) -> tuple[tuple, Tally]:
         now, y = system._replace(**item[0]), item[1]
@@ -96,10 +102,11 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
         return padded.reshape(-1, _BLOCK, x.shape[1])
 
     nudge = jnp.asarray(np.cos(np.arange(d) ** 2), y.dtype)
-    unknown = _Settled(jnp.zeros((d + q, d + q), y.dtype), jnp.zeros((), y.dtype))
+    unknown = _Settled(*(jnp.zeros(shape, y.dtype) for shape in ((d + q, d + q), (), (q,))))
     items = ({name: in_blocks(x, 0) for name, x in system.varying().items()}, in_blocks(y, np.nan))
-    _, tallies = lax.scan(block, (Carry.first(start, y), unknown, nudge, jnp.array(False)), items)
-    return jax.tree.map(lambda x: x.ravel()[:steps], tallies)
+    first = (Carry.first(start, y), unknown, nudge, jnp.zeros(k, y.dtype), jnp.array(False))
+    _, tallies = lax.scan(block, first, items)
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], tallies)
 
 
 def _tallied(carry: Carry, record: Record) -> tuple[Carry, Tally]:

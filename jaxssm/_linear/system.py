@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._core.linalg import matmul
 from .shifts import Shifts
 
 
@@ -31,9 +32,17 @@ class System(NamedTuple):
         """The fields that have a time axis."""
         return {name: x for name, x in self._asdict().items() if varies(name, x)}
 
+    def at(self, step: int | Array) -> "System":
+        """The system at one step."""
+        return self._replace(**{name: x[step] for name, x in self.varying().items()})
+
     def first(self) -> "System":
         """The system at the first step."""
-        return self._replace(**{name: x[0] for name, x in self.varying().items()})
+        return self.at(0)
+
+    def move(self, states: Float[Array, "d n"]) -> Float[Array, "d n"]:
+        """`transition @ states`, for the system at one step."""
+        return (matmul if self.shifts is None else self.shifts.apply)(self.transition, states)
 
     def over(self, rows: slice) -> "System":
         """The system at some of the steps."""

@@ -14,6 +14,7 @@ from .._core.interfaces import AbstractModel
 from .._core.status import Status, StatusCode, first_failure, status_if, worst_unit
 from .._core.timeline import time_series
 from .belief import Belief, initial_belief
+from .diffuse_posterior import AugmentedBelief
 from .model import AbstractLinearGaussian, LinearGaussian
 from .shifts import shifts_of
 from .system import System
@@ -27,7 +28,7 @@ class Unit(NamedTuple):
     y: Float[Array, "T q"]
     inputs: Float[Array, "T ..."] | None
     state_inputs: Float[Array, "T ..."] | None
-    start: Belief | None = None
+    start: Belief | AugmentedBelief | None = None
 
 
 class Problem(NamedTuple):
@@ -45,7 +46,7 @@ class Problem(NamedTuple):
     system: System
     start: Belief
     status: Status
-    resumed: Belief | None = None
+    resumed: Belief | AugmentedBelief | None = None
 
     @property
     def is_panel(self) -> bool:
