@@ -21,8 +21,8 @@ from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin
 from .belief import Belief, given_belief, join
 from .diffuse import compact
-from .diffuse_posterior import AugmentedBelief, Likelihood, Posterior
-from .filtering import run_filter
+from .diffuse_posterior import AugmentedBelief, Likelihood, Posterior, likelihood_by
+from .filtering import plain_tally, run_filter
 from .kalman import Kalman
 from .regression import COEFFICIENTS, Regression
 from .system import System, outgoing
@@ -237,7 +237,7 @@ def _density(belief: Belief, point: Float[Array, " k"]) -> Likelihood:
     eye, zero = jnp.eye(len(point), dtype=point.dtype), jnp.zeros_like(point)
     # No transition is taken, but its noise tells the filter the units of the coefficients.
     system = System(eye, belief.cov, zero, eye, zero, zero)
-    return Kalman().likelihood(system, belief, point[None])
+    return likelihood_by(plain_tally, system, belief, point[None])
 
 
 def _solve(

@@ -2,17 +2,19 @@
 
 This is the recursion for P∞ in Koopman and Durbin (2000), "Fast filtering and smoothing for
 multivariate state space models", on a factor A with P∞ = A Aᵀ. It needs only the transitions, the
-loadings and the pattern of gaps. It decides which variances are infinite, and nothing else: its
-gains would be enormous when the first observations are nearly collinear.
+loadings and the pattern of gaps. In general it only decides which variances are infinite: its gains
+would be enormous when the first observations are nearly collinear.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._core.laws import log_density
 from .._core.linalg import (
     accumulated_rounding,
     dot,
@@ -63,16 +65,34 @@ def _gather(
     return _without_residue(matrix - outer(matvec(matrix, normal), scaled), gross), pivot
 
 
+def _while_diffuse(
+    step: Callable[[Array, System, Array, Any], tuple[Array, Any]],
+    system: System,
+    spread: Float[Array, "d k"],
+    found: PyTree,
+    steps: int,
+) -> PyTree:
+    """Apply `step(t, now, spread, found)` and then the transition, until no spread is left."""
+    system, spread = lax.stop_gradient((system, spread))
+
+    def advance(carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        t, now = carry[0], system.at(carry[0])
+        spread, found = step(t, now, *carry[1:])
+        return t + 1, exact_product(now.transition, spread), found
+
+    def unfinished(carry: tuple[Array, Array, PyTree]) -> Bool[Array, ""]:
+        return (carry[0] < steps) & (carry[1] != 0).any()
+
+    return lax.while_loop(unfinished, advance, (jnp.int32(0), spread, found))[2]
+
+
 def resolve(
     system: System, spread: Float[Array, "d k"], known: Bool[Array, " k"], seen: Bool[Array, "T q"]
 ) -> Resolution:
     """Follow `spread`, whose `known` columns are zero, until the data have resolved all of it."""
     (d, k), steps = spread.shape, len(seen)
-    system, spread = lax.stop_gradient((system, spread))
 
-    def advance(carry: tuple[Array, Array, Resolution]) -> tuple[Array, Array, Resolution]:
-        t, spread, found = carry
-
+    def step(t: Array, now: System, spread: Array, found: Resolution) -> tuple[Array, Resolution]:
         def observe(carry: tuple[Array, Resolution], loading: Array) -> tuple[tuple, None]:
             spread, (basis, step) = carry
             exposure = exact_product(loading[None], spread)[0]
@@ -80,38 +100,48 @@ def resolve(
             rest = jnp.where(pivot[None], 0, both[:d])
             return (rest, Resolution(both[d:], jnp.where(pivot, t, step))), None
 
-        now = system.at(t)
         loadings = jnp.where(seen[t][:, None], now.observation, 0)
-        (spread, found), _ = lax.scan(observe, (spread, found), loadings)
-        return t + 1, exact_product(now.transition, spread), found
+        return lax.scan(observe, (spread, found), loadings)[0]
 
     first = Resolution(jnp.eye(k, dtype=spread.dtype), jnp.where(known, -1, jnp.int32(steps)))
-    _, _, (basis, step) = lax.while_loop(
-        lambda carry: (carry[0] < steps) & (carry[1] != 0).any(),
-        advance,
-        (jnp.int32(0), spread, first),
-    )
-    order = jnp.argsort(step, stable=True)
-    return Resolution(basis[:, order], step[order])
+    basis, when = _while_diffuse(step, system, spread, first, steps)
+    order = jnp.argsort(when, stable=True)
+    return Resolution(basis[:, order], when[order])
 
 
 def unresolved_spreads(
     system: System, spread: Float[Array, "d k"], until: Int[Array, " k"], steps: int
 ) -> Float[Array, "T d k"]:
     """`spread` carried to every step. Each column is zero after its own step in `until`."""
-    system, spread = lax.stop_gradient((system, spread))
 
-    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, spread, history = carry
-        rest = jnp.where(until[None] > t, spread, 0)
-        return t + 1, exact_product(system.at(t).transition, rest), history.at[t].set(spread)
+    def step(t: Array, _: System, spread: Array, history: Array) -> tuple[Array, Array]:
+        return jnp.where(until[None] > t, spread, 0), history.at[t].set(spread)
 
     nothing = jnp.zeros((steps, *spread.shape), spread.dtype)
-    return lax.while_loop(
-        lambda carry: (carry[0] < steps) & (carry[1] != 0).any(),
-        advance,
-        (jnp.int32(0), jnp.where(until[None] >= 0, spread, 0), nothing),
-    )[2]
+    return _while_diffuse(step, system, jnp.where(until[None] >= 0, spread, 0), nothing, steps)
+
+
+def diffuse_gains(
+    system: System, spread: Float[Array, "d k"], seen: Bool[Array, " T"]
+) -> tuple[Float[Array, "T 1 d"], Float[Array, " T"], Int[Array, ""]]:
+    """The gains and likelihood terms of the steps that resolve a direction, and their number.
+
+    There is one observed series. The results have no derivatives, so no parameter may enter the
+    transition or the loadings of the diffuse states.
+    """
+
+    def step(t: Array, now: System, spread: Array, found: tuple) -> tuple[Array, tuple]:
+        exposure = jnp.where(seen[t], exact_product(now.observation, spread)[0], 0)
+        variance = dot(exposure, exposure)
+        gain = matvec(spread, exposure) * reciprocal_or_zero(variance, variance > 0)
+        row = jnp.append(gain, log_density(jnp.zeros_like(variance), variance, variance))
+        spread, pivot = _gather(spread, exposure)
+        count = found[1] + (variance > 0).astype(jnp.int32)
+        return jnp.where(pivot[None], 0, spread), (found[0].at[t].set(row), count)
+
+    nothing = (jnp.zeros((len(seen), len(spread) + 1), spread.dtype), jnp.int32(0))
+    rows, count = _while_diffuse(step, system, spread, nothing, len(seen))
+    return rows[:, None, :-1], rows[:, -1], count
 
 
 def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:

@@ -19,12 +19,11 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from .._core.linalg import matmul, matvec, symmetrize
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .belief import Belief
-from .diffuse import Resolution, exact_product, resolve, unresolved_spreads, with_infinities
+from .diffuse import exact_product, resolve, unresolved_spreads, with_infinities
 from .diffuse_prior import with_finite_part
 from .diffuse_regression import (
     Estimate,
     Factors,
-    Solution,
     estimate_from,
     running_factors,
     running_log_integrals,
@@ -39,7 +38,8 @@ class AugmentedBelief(eqx.Module):
     """The law N(mean + effect · δ, cov) of a state, with what earlier data say about δ.
 
     Attributes:
-        spread: the columns of `effect` that are not `resolved`, without rounding residue.
+        basis: the directions of δ, of which the earlier data have `resolved` some.
+        spread: the effect of each of the others, without rounding residue.
         columns: with `target`, the rows of a regression that stand for the earlier data.
         counted: the part of the earlier log-likelihood that is due to these rows.
     """
@@ -48,6 +48,7 @@ class AugmentedBelief(eqx.Module):
     cov: Float[Array, "*units d d"]
     effect: Float[Array, "*units d k"]
     spread: Float[Array, "*units d k"]
+    basis: Float[Array, "*units k k"]
     resolved: Bool[Array, "*units k"]
     columns: Float[Array, "*units m k"]
     target: Float[Array, "*units m"]
@@ -60,7 +61,7 @@ class AugmentedBelief(eqx.Module):
             return start
         k, dtype = start.spread.shape[1], start.mean.dtype
         no_rows = (jnp.zeros(shape, dtype) for shape in ((0, k), (0,), ()))
-        return cls(*start, start.spread, jnp.zeros(k, bool), *no_rows)
+        return cls(*start, start.spread, jnp.eye(k, dtype=dtype), jnp.zeros(k, bool), *no_rows)
 
     def given(self, system: System) -> Belief:
         """Where a filter starts that takes δ as given."""
@@ -144,11 +145,9 @@ class Posterior:
         self.columns = jnp.vstack([start.columns, tally.exposures.reshape(y.size, self.size)])
         self.target = jnp.concatenate([start.target, tally.residuals.ravel()])
         self.ends = slice(len(start.target), None, y.shape[1])
-        self.resolution: Resolution = resolve(system, start.spread, start.resolved, ~jnp.isnan(y))
-        self.resolved = self.resolution.step < self.steps
-        self.solution: Solution = solve(
-            self.columns, self.target, self.resolution.basis, self.resolved
-        )
+        self.turn, self.step = resolve(system, start.spread, start.resolved, ~jnp.isnan(y))
+        self.basis, self.resolved = exact_product(start.basis, self.turn), self.step < self.steps
+        self.solution = solve(self.columns, self.target, self.basis, self.resolved)
 
     def likelihood(self) -> Likelihood:
         """The likelihood with δ integrated out."""
@@ -163,7 +162,7 @@ class Posterior:
         return Likelihood(
             _or_impossible(tally.terms.sum() + (solution.log_integral - self.start.counted)),
             first_failure(tally.status(), status_if(solution.imprecise, StatusCode.LOST_PRECISION)),
-            jnp.sum(self.resolved & (self.resolution.step >= 0), dtype=jnp.int32),
+            jnp.sum(self.resolved & (self.step >= 0), dtype=jnp.int32),
             solution.residuals,
             tally.weights,
             terms,
@@ -179,11 +178,11 @@ class Posterior:
         """The estimate and the spread before the observations of each step, and after them."""
         if self.size == 0:
             return [self._nothing()] * 2
-        basis, resolved = self.resolution.basis, self._resolved_before()
+        basis, resolved = self.basis, self._resolved_before()
         estimates = jax.vmap(estimate_from, (0, 0, None, 0))(
             self._factors, running_norms(self.columns)[self.ends], basis, resolved.sum(axis=1)
         )
-        spread = self._spreads(self.resolution.step)
+        spread = self._spreads(self.step)
         return [
             (jax.tree.map(lambda x: x[:-1], estimates), spread),
             (jax.tree.map(lambda x: x[1:], estimates), jnp.where(resolved[1:, None], 0, spread)),
@@ -194,11 +193,11 @@ class Posterior:
         if self.size == 0:
             return AugmentedBelief.of(last)
         triangle, target, leftover = jax.tree.map(lambda x: x[-1], self._factors)
-        effect = matmul(last.spread, self.resolution.basis)
+        # The basis is orthogonal only up to the residue cleared from it, so refine its inverse.
+        inverse = 2 * self.basis.T - matmul(self.basis.T, matmul(self.basis, self.basis.T))
+        columns = matmul(triangle, inverse)
         counted = self.solution.log_integral + leftover / 2
-        return AugmentedBelief(
-            last.mean, last.cov, effect, spread, self.resolved, triangle, target, counted
-        )
+        return AugmentedBelief(*last, spread, self.basis, self.resolved, columns, target, counted)
 
     def collapsed(self, last: Belief) -> Belief:
         """The `last` filtered law with δ integrated out, as the start of another recursion."""
@@ -213,16 +212,27 @@ class Posterior:
 
     @functools.cached_property
     def _factors(self) -> Factors:
-        return running_factors(self.columns, self.target, self.resolution.basis, self.ends)
+        return running_factors(self.columns, self.target, self.basis, self.ends)
 
     def _resolved_before(self) -> Bool[Array, "n k"]:
-        return self.resolution.step[None] < jnp.arange(self.steps + 1, dtype=jnp.int32)[:, None]
+        return self.step[None] < jnp.arange(self.steps + 1, dtype=jnp.int32)[:, None]
 
     def _spreads(self, until: Int[Array, " k"]) -> Float[Array, "T d k"]:
-        first = exact_product(self.start.spread, self.resolution.basis)
+        first = exact_product(self.start.spread, self.turn)
         return unresolved_spreads(self.system, first, until, self.steps)
 
     def _nothing(self) -> tuple[Estimate, Float[Array, "T d k"]]:
         d, dtype = len(self.start.mean), self.start.mean.dtype
         empty = jnp.zeros((0, 0), dtype)
         return Estimate(jnp.zeros(0, dtype), empty, empty), jnp.zeros((self.steps, d, 0), dtype)
+
+
+def likelihood_by(
+    run: Callable[[System, Belief, Array], Tally],
+    system: System,
+    start: Belief,
+    y: Float[Array, "T q"],
+) -> Likelihood:
+    """The likelihood of one series, by a filter that takes δ as given."""
+    first = AugmentedBelief.of(start)
+    return Posterior(system, first, y, run(system, first.given(system), y)).likelihood()

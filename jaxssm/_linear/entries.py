@@ -27,6 +27,7 @@ class Entries(NamedTuple):
     loading: Float[Array, "*q d"]
     noise: Float[Array, "*q"]
     magnitude: Float[Array, "*q"]
+    diffuse_gain: Float[Array, "*q d"] | None = None
 
 
 def decorrelator(system: System) -> Callable[[System, Array, Array], Entries]:
@@ -60,7 +61,8 @@ def decorrelator(system: System) -> Callable[[System, Array, Array], Entries]:
         value = jnp.where(seen, y - now.observation_offset, 0)
         if not correlated:
             noise = jnp.where(seen, now.observation_cov.reshape(-1), 0)
-            return Entries(value, jnp.where(seen[:, None], now.observation, 0), noise, magnitude)
+            loading = jnp.where(seen[:, None], now.observation, 0)
+            return Entries(value, loading, noise, magnitude, now.diffuse_gain)
         if complete is None:
             whitener, loading, noise = _whiten(now, seen)
         else:

@@ -117,12 +117,16 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
 
     The short update P - M Kᵀ cancels when the noise r is a tiny part of the variance, as after a
     huge prior. One more rank-one step then turns it into Joseph's form,
-    (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ.
+    (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ. That holds for any gain, so it serves a diffuse gain too.
     """
     cov, loading, noise = belief.cov, entry.loading, entry.noise
     covariance = vecmat(loading, cov)
     variance = dot(covariance, loading) + noise
     random = variance > rounding(cov) * dot(loading**2, diagonal(cov))
+    cancels = noise < jnp.finfo(cov.dtype).eps ** 0.2 * variance
+    if entry.diffuse_gain is not None:
+        resolves = dot(loading, entry.diffuse_gain) != 0
+        random, cancels = random & ~resolves, cancels | resolves
     belief, update = update_mean(belief, entry, covariance, variance, random)
 
     def joseph(short: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -131,7 +135,6 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
         residue = jnp.where(noise == 0, rounding(cov), 0) * jnp.abs(cov)
         return flush(full, jnp.abs(full) < residue)
 
-    cancels = noise < jnp.finfo(cov.dtype).eps ** 0.2 * variance
     short = cov - outer(covariance, update.gain)
     return belief._replace(cov=lax.cond(cancels, joseph, lambda short: short, short)), update
 
@@ -149,6 +152,9 @@ def update_mean(
     precision = reciprocal_or_zero(variance, random)
     gain = covariance * precision
     error = innovation if spread.size == 0 else jnp.where(random, 0, innovation)
+    if entry.diffuse_gain is not None:
+        gain += entry.diffuse_gain
+        error = jnp.where(dot(entry.loading, entry.diffuse_gain) != 0, 0, error)
     log_likelihood = _density(entry, error, jnp.where(random, variance, 0))
     update = Update(innovation, exposure, variance, precision, gain, log_likelihood)
     return Belief(mean + gain * innovation, cov, spread - outer(gain, exposure)), update
@@ -210,6 +216,11 @@ def run_filter(
 ) -> Record:
     """Filter `y` from `start`."""
     return scan_in_time(filter_step(system, observe), Carry.first(start, y), system, y)[1]
+
+
+def plain_tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
+    """What the likelihood needs of `run_filter`."""
+    return run_filter(system, start, y).tally
 
 
 def record_of(

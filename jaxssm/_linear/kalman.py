@@ -22,12 +22,12 @@ from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin, check_start
 from . import steady
 from .belief import Belief
-from .diffuse import exact_product
-from .diffuse_posterior import AugmentedBelief, Likelihood, Marginal, Posterior
+from .diffuse import diffuse_gains, exact_product
+from .diffuse_posterior import AugmentedBelief, Likelihood, Marginal, Posterior, likelihood_by
 from .diffuse_regression import Estimate
 from .expectation import LinearExpectation, expectation_from
 from .factored import run_factored_filter, run_factored_smoother
-from .filtering import Record, Tally, observe_lone_state, run_filter
+from .filtering import Record, observe_lone_state, plain_tally, run_filter
 from .least_squares import least_squares
 from .parallel import run_parallel_filter, run_parallel_smoother
 from .regression import COEFFICIENTS, Regression
@@ -55,24 +55,20 @@ class AbstractKalman(AbstractMethod):
         record = self.forward(system, start, y)
         return record, run_smoother(system, record)
 
-    def tally(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
-        """What the likelihood needs of `forward`, by any shortcut."""
-        return self.forward(system, start, y).tally
-
-    def likelihood(
-        self, system: System, start: Belief, y: Float[Array, "T q"], shortcut: bool = True
-    ) -> Likelihood:
-        """The likelihood of one series. Without the `shortcut` it is quicker to compile."""
-        first = AugmentedBelief.of(start)
-        arguments = (system, first.given(system), y)
-        tally = self.tally(*arguments) if shortcut else self.forward(*arguments).tally
-        return Posterior(system, first, y, tally).likelihood()
+    def likelihood(self, problem: Problem, unit: Unit, long_run: bool = True) -> Likelihood:
+        """The likelihood of one unit. A `long_run` may use shortcuts that take long to compile."""
+        return likelihood_by(
+            lambda *arguments: self.forward(*arguments).tally,
+            problem.system_for(unit),
+            problem.start,
+            unit.y,
+        )
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         problem = pose(model, data)
 
         def one_unit(unit: Unit) -> Evaluation:
-            found = self.likelihood(problem.system_for(unit), problem.start, unit.y)
+            found = self.likelihood(problem, unit)
             return _evaluation(problem, unit, found, with_terms=not problem.is_panel)
 
         return _total(problem, problem.each_unit(one_unit))
@@ -155,7 +151,7 @@ class AbstractKalman(AbstractMethod):
         def one_unit(unit: Unit) -> tuple[Array, Array, Array]:
             def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], tuple[Array, Array]]:
                 trial = problem._replace(model=layout.assign(problem.model, coefficients))
-                found = self.likelihood(trial.system_for(unit), problem.start, unit.y, False)
+                found = self.likelihood(trial, unit, long_run=False)
                 effects = trial.model.effects(unit.inputs, unit.state_inputs)
                 return (found.residuals, effects), (found.residuals, found.weights)
 
@@ -285,16 +281,21 @@ class Kalman(AbstractKalman):
     def forward(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
         return run_filter(system, start, y)
 
-    def tally(self, system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
-        return steady.tally(system, start, y)
-
-    def likelihood(
-        self, system: System, start: Belief, y: Float[Array, "T q"], shortcut: bool = True
-    ) -> Likelihood:
-        if start.spread.shape != (1, 1):
-            return super().likelihood(system, start, y, shortcut)
-        record = run_filter(system, start, y, observe_lone_state)
-        return Likelihood.of(record.tally, jnp.any(record.updates.exposure != 0))
+    def likelihood(self, problem: Problem, unit: Unit, long_run: bool = True) -> Likelihood:
+        system, start, y = problem.system_for(unit), problem.start, unit.y
+        if start.spread.shape == (1, 1):
+            record = run_filter(system, start, y, observe_lone_state)
+            return Likelihood.of(
+                record.tally, jnp.any(record.predicted.spread != record.filtered.spread)
+            )
+        tally = steady.tally if long_run else plain_tally
+        if not problem.plain_start:
+            return likelihood_by(tally, system, start, y)
+        # Koopman's recursion is safe here, and it carries no columns through the filter.
+        gains, terms, count = diffuse_gains(system, start.spread, ~jnp.isnan(y[:, 0]))
+        finite = start._replace(spread=start.spread[:, :0])
+        found = tally(system._replace(diffuse_gain=gains), finite, y)
+        return Likelihood.of(found._replace(terms=found.terms + terms), count)
 
 
 class SquareRootKalman(AbstractKalman):

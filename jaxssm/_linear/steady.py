@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.linalg import diagonal, matmul, matvec, outer, sqrt_or_zero
 from .._core.platform import anywhere
 from .belief import Belief
-from .filtering import Carry, Record, Tally, filter_step, run_filter
+from .filtering import Carry, Record, Tally, filter_step, plain_tally
 from .system import System, scan_in_time
 
 _BLOCK = 25
@@ -36,12 +36,12 @@ class _Settled(NamedTuple):
 def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
     """What the likelihood needs of the filter's record."""
     (steps, q), (d, k) = y.shape, start.spread.shape
-    constant = all(name.endswith("offset") for name in system.varying())
+    constant = all(name.endswith(("offset", "gain")) for name in system.varying())
     if not (constant and system.shifts is None and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS):
-        return run_filter(system, start, y).tally
+        return plain_tally(system, start, y)
     step, eps = filter_step(system), jnp.finfo(y.dtype).eps
     plain = system.first()._replace(
-        transition_offset=0 * start.mean, observation_offset=jnp.zeros_like(y[0])
+        transition_offset=0 * start.mean, observation_offset=jnp.zeros_like(y[0]), diffuse_gain=None
     )
 
     def slowly(state: tuple, now: System, y: Array) -> tuple[tuple, Tally]:
@@ -59,7 +59,7 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
         matrix, (cov, record) = jax.jacfwd(move, has_aux=True)(jnp.zeros(d + q, y.dtype))
         lately = lax.stop_gradient(tallies.exposures**2).sum(axis=(0, 1))
         doubts = record.tally.imprecise | record.tally.exact_fit
-        regular = jnp.all(record.updates.precision > 0) & ~doubts & ~jnp.isnan(y).any()
+        regular = jnp.all(record.updates.precision > 0) & ~doubts & ~_disturbed(now, y)
         closed_loop, std = lax.stop_gradient((matrix[:d, :d], sqrt_or_zero(diagonal(cov))))
         scale = jnp.where(std > 0, std, 1)
         faded = (
@@ -94,12 +94,12 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
 
     def block(state: tuple, item: tuple[dict[str, Array], Array]) -> tuple[tuple, Tally]:
         now, y = system._replace(**item[0]), item[1]
-        unsettled = anywhere(~state[-1] | jnp.isnan(y).any())
+        unsettled = anywhere(~state[-1] | _disturbed(now, y))
         return lax.cond(unsettled, lambda: slowly(state, now, y), lambda: quickly(state, now, y))
 
     def in_blocks(x: Array, fill: float) -> Array:
-        padded = jnp.pad(x, [(0, -steps % _BLOCK), (0, 0)], constant_values=fill)
-        return padded.reshape(-1, _BLOCK, x.shape[1])
+        padded = jnp.pad(x, [(0, -steps % _BLOCK)] + [(0, 0)] * (x.ndim - 1), constant_values=fill)
+        return padded.reshape(-1, _BLOCK, *x.shape[1:])
 
     nudge = jnp.asarray(np.cos(np.arange(d) ** 2), y.dtype)
     unknown = _Settled(*(jnp.zeros(shape, y.dtype) for shape in ((d + q, d + q), (), (q,))))
@@ -107,6 +107,12 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
     first = (Carry.first(start, y), unknown, nudge, jnp.zeros(k, y.dtype), jnp.array(False))
     _, tallies = lax.scan(block, first, items)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], tallies)
+
+
+def _disturbed(system: System, y: Float[Array, "T q"]) -> Bool[Array, ""]:
+    """Whether these steps have a gap, or resolve a diffuse direction."""
+    gaps = jnp.isnan(y).any()
+    return gaps if system.diffuse_gain is None else gaps | (system.diffuse_gain != 0).any()
 
 
 def _tallied(carry: Carry, record: Record) -> tuple[Carry, Tally]:

@@ -17,7 +17,8 @@ class System(NamedTuple):
 
     Unlike in `LinearGaussian`, the transition at index t leads *out of* step t, because every
     recursion first handles an observation and then moves on. `observation_cov` is a vector of
-    variances when it is known to be diagonal.
+    variances when it is known to be diagonal. `diffuse_gain`, if given, is the gain of each entry
+    that resolves a diffuse direction on the spot, and zero for the others.
     """
 
     transition: Float[Array, "*T d d"]
@@ -27,6 +28,7 @@ class System(NamedTuple):
     observation_cov: Float[Array, "*T q q"] | Float[Array, " q"]
     observation_offset: Float[Array, "*T q"]
     shifts: Shifts | None = None
+    diffuse_gain: Float[Array, "*T q d"] | None = None
 
     def varying(self) -> dict[str, Array]:
         """The fields that have a time axis."""

@@ -5,9 +5,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._core.arrays import cast
+from .._core.arrays import cast, is_traced
 from .._core.data import AbstractData, AbstractTimeSeries
 from .._core.fields import breaks_constraints
 from .._core.interfaces import AbstractModel
@@ -38,6 +39,7 @@ class Problem(NamedTuple):
         system: the matrices, without regression effects.
         start: the law of the first state.
         status: whether the matrices are valid.
+        plain_start: whether the first observations are sure to resolve the diffuse states well.
         resumed: each unit's own law of the first state, if a filter is being continued.
     """
 
@@ -46,6 +48,7 @@ class Problem(NamedTuple):
     system: System
     start: Belief
     status: Status
+    plain_start: bool
     resumed: Belief | AugmentedBelief | None = None
 
     @property
@@ -106,6 +109,7 @@ def pose(model: AbstractModel, data: AbstractData, resumed: bool = False) -> Pro
         )
     # The verbs have checked the model's own fields; matrices built from them need it too.
     invalid = False if linear is model else breaks_constraints(linear)
+    plain = model.conditions_on_start() or _only_adds(linear)
     shifts, linear = shifts_of(linear.transition), cast(linear, data.y.dtype)
     system = linear.arrays()._replace(shifts=shifts)
     if resumed:
@@ -117,7 +121,21 @@ def pose(model: AbstractModel, data: AbstractData, resumed: bool = False) -> Pro
     status = first_failure(
         status_if(invalid, StatusCode.INVALID_PARAMETERS), status_if(~stable, StatusCode.UNSTABLE)
     )
-    return Problem(model, data, system, start, status)
+    return Problem(
+        model, data, system, start, status, plain and series == 1 and start.spread.size > 0
+    )
+
+
+def _only_adds(linear: LinearGaussian) -> bool:
+    """Whether the transition and the loadings are constants that only add and subtract states.
+
+    So it is for levels, slopes and seasonal dummies. Like the differences of an ARIMA model, these
+    hold no parameter, and their first observations cannot be nearly collinear.
+    """
+    matrices = (linear.transition, linear.observation)
+    return not is_traced(matrices) and all(
+        x.ndim < 3 and np.isin(np.asarray(x), (-1, 0, 1)).all() for x in matrices
+    )
 
 
 def blank_unknown(states: Float[Array, "T d"], unit: Unit) -> Float[Array, "T d"]:
