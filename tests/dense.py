@@ -47,17 +47,23 @@ class Case:
         y_cov = load @ x_cov @ load.T + scipy.linalg.block_diag(*self.observation_cov)
         return (x_mean, x_cov, x_diffuse), (y_mean, y_cov, load @ x_diffuse), x_cov @ load.T
 
+    def seen(self, until=None):
+        """Which of the stacked observations are present in y[:until]."""
+        seen = ~np.isnan(self.y)
+        seen[len(seen) if until is None else until :] = False
+        return seen.ravel()
+
+    def bordered(self, seen):
+        """The matrix of universal kriging, whose covariance block may be singular."""
+        _, y_cov, y_diffuse = self.joint()[1]
+        k, loadings = self.diffuse, y_diffuse[seen]
+        return np.block([[y_cov[np.ix_(seen, seen)], loadings], [loadings.T, np.zeros((k, k))]])
+
     def posterior(self, until=None):
         """Log-likelihood, means, covariances and lag-one covariances, given y[:until]."""
-        (x_mean, x_cov, x_diffuse), (y_mean, y_cov, y_diffuse), cross = self.joint()
-        steps, d = len(self.y), len(self.mean)
-        seen = ~np.isnan(self.y)
-        seen[steps if until is None else until :] = False
-        seen = seen.ravel()
-        error = (self.y.ravel() - y_mean)[seen]
-        # Universal kriging: the flat prior enters as a constraint, so y_cov may be singular.
-        k, loadings = self.diffuse, y_diffuse[seen]
-        bordered = np.block([[y_cov[np.ix_(seen, seen)], loadings], [loadings.T, np.zeros((k, k))]])
+        (x_mean, x_cov, x_diffuse), (y_mean, _, _), cross = self.joint()
+        steps, d, k, seen = len(self.y), len(self.mean), self.diffuse, self.seen(until)
+        error, bordered = (self.y.ravel() - y_mean)[seen], self.bordered(seen)
         right = np.hstack([cross[:, seen], x_diffuse])
         solved = np.linalg.solve(bordered, np.concatenate([error, np.zeros(k)]))
         log_det = np.linalg.slogdet(bordered)[1]
@@ -102,6 +108,42 @@ def random_case(seed, d, q, *, steps=12, diffuse=0, varying=False, gaps=0.0, ran
     case.y = rng.multivariate_normal(y_mean, y_cov).reshape(steps, q)
     case.y[rng.random((steps, q)) < gaps] = np.nan
     return case
+
+
+def long_posterior(linear, y):
+    """The log-likelihood, means and covariances of one long series, by generalised least squares.
+
+    `linear` is constant and wholly diffuse, with no offsets. Its noise is diagonal.
+    """
+    transition, loading = np.asarray(linear.transition), np.ravel(linear.observation)
+    steps, d = len(y), len(loading)
+    powers, covs = [np.eye(d)], [np.zeros((d, d))]
+    for _ in range(steps - 1):
+        powers.append(transition @ powers[-1])
+        covs.append(transition @ covs[-1] @ transition.T + np.diag(linear.transition_cov))
+    powers, covs = np.array(powers), np.array(covs)
+    design, cross = loading @ powers, np.empty((steps, steps, d))
+    for t in range(steps):  # cross[s, t] is Cov(y[s], x[t]) if the first state is known.
+        cross[t:, t] = design[: steps - t] @ covs[t]
+        cross[t, t:] = powers[: steps - t] @ (covs[t] @ loading)
+    seen = ~np.isnan(y)
+    y_cov = (cross @ loading + float(linear.observation_cov) * np.eye(steps))[np.ix_(seen, seen)]
+    root = np.linalg.cholesky(y_cov)
+    design, target, cross = (
+        scipy.linalg.solve_triangular(root, x[seen], lower=True)
+        for x in (design, y, cross.reshape(steps, -1))
+    )
+    orthogonal, triangle = np.linalg.qr(design)
+    first = np.linalg.solve(triangle, orthogonal.T @ target)
+    errors = target - design @ first
+    log_det = 2 * np.log(np.abs(np.r_[np.diag(root), np.diag(triangle)])).sum()
+    cross = cross.reshape(-1, steps, d).transpose(1, 2, 0)
+    unsure = (powers - cross @ design) @ np.linalg.inv(triangle)
+    return (
+        -(seen.sum() * np.log(2 * np.pi) + log_det + errors @ errors) / 2,
+        powers @ first + cross @ errors,
+        covs - cross @ cross.transpose(0, 2, 1) + unsure @ unsure.transpose(0, 2, 1),
+    )
 
 
 def model_b(**changes):

@@ -9,7 +9,6 @@ would be enormous when the first observations are nearly collinear.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -45,7 +44,9 @@ def exact_product(a: Float[Array, "m n"], b: Float[Array, "n p"]) -> Float[Array
     return _without_residue(matmul(a, b), matmul(jnp.abs(a), jnp.abs(b)))
 
 
-def _without_residue(net: Float[Array, "m p"], gross: Float[Array, "m p"]) -> Float[Array, "m p"]:
+def _without_residue(
+    net: Float[Array, "*T m p"], gross: Float[Array, "*T m p"]
+) -> Float[Array, "*T m p"]:
     return flush(net, jnp.abs(net) <= accumulated_rounding(net) * gross)
 
 
@@ -154,11 +155,16 @@ def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:
     return lax.scan(extract, spread, jnp.arange(len(spread)))[1].T
 
 
+def products(left: Float[Array, "T m k"], right: Float[Array, "T n k"]) -> Float[Array, "T m n"]:
+    """`left rightᵀ` at each step."""
+    return jnp.matmul(left, right.mT, precision="highest")
+
+
 def with_infinities(
     cov: Float[Array, "T d d"], left: Float[Array, "T d k"], right: Float[Array, "T d k"]
 ) -> Float[Array, "T d d"]:
     """The limit of `cov + κ · left rightᵀ`."""
     if left.size == 0:
         return cov
-    infinite = jax.vmap(exact_product)(left, right.mT)
+    infinite = _without_residue(products(left, right), products(jnp.abs(left), jnp.abs(right)))
     return jnp.where(infinite > 0, jnp.inf, jnp.where(infinite < 0, -jnp.inf, cov))

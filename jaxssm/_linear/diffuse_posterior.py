@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 from .._core.linalg import matmul, matvec, symmetrize
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .belief import Belief
-from .diffuse import exact_product, resolve, unresolved_spreads, with_infinities
+from .diffuse import exact_product, products, resolve, unresolved_spreads, with_infinities
 from .diffuse_prior import with_finite_part
 from .diffuse_regression import (
     Estimate,
@@ -123,12 +123,12 @@ class Marginal(NamedTuple):
 
     def moments(self) -> tuple[Float[Array, "T d"], Float[Array, "T d d"]]:
         """The means, and the covariances with their infinite entries."""
-        cov = symmetrize(self.cov + jax.vmap(matmul)(self.root, self.root.mT))
+        cov = symmetrize(self.cov + products(self.root, self.root))
         return self.mean, with_infinities(cov, self.spread, self.spread)
 
     def lag_cov(self, given: Float[Array, "n d d"]) -> Float[Array, "n d d"]:
         """The covariances of neighbours, from those `given` δ."""
-        cov = given + jax.vmap(matmul)(self.root[1:], self.root[:-1].mT)
+        cov = given + products(self.root[1:], self.root[:-1])
         return with_infinities(cov, self.spread[1:], self.spread[:-1])
 
 

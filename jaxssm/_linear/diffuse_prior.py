@@ -26,7 +26,8 @@ def _variances(system: System, spread: Float[Array, "d k"]) -> Float[Array, " k"
     reach = _reach(system)
     exposure = matmul(reach, spread**2)
     noise = system.observation_cov
-    noise = _typical(noise if noise.ndim == 1 else diagonal(noise))
+    # Observation noise prevents a constraint by itself, and a smaller prior spares the smoother.
+    noise = _typical(noise if noise.ndim == 1 else diagonal(noise)) / 100
     noise += matvec(reach, _typical(diagonal(system.transition_cov)))
 
     def matching(noise: Float[Array, " q"]) -> Float[Array, " k"]:

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -52,6 +54,38 @@ def test_filter_equals_the_dense_posterior_given_the_past(kind):
         assert_close(states.cov[t], cov[t])
         assert_close(states.predicted_mean[t + 1], mean[t + 1])
         assert_close(states.predicted_cov[t + 1], cov[t + 1])
+
+
+@pytest.mark.parametrize(
+    ("method", "kind"),
+    [
+        (None, "mixed start"),
+        (None, "singular noises"),
+        pytest.param(ssm.SquareRootKalman(), "mixed start", marks=pytest.mark.slow),
+        pytest.param(ssm.ParallelKalman(), "mixed start", marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+@settings(derandomize=True, deadline=None, database=None, max_examples=100)
+@given(seed=st.integers(0, 2**32), gaps=st.sampled_from([0, 0.2, 0.5]), draw=st.data())
+def test_random_systems_with_gaps_and_singular_or_diffuse_parts(method, kind, seed, gaps, draw):
+    d, q = KINDS[kind]["d"], KINDS[kind]["q"]
+    rank = draw.draw(st.integers(0, d), "rank of the state noise")
+    ranks = (rank, draw.draw(st.integers(max(q - rank, 0), q), "rank of the observation noise"))
+    case = random_case(seed, **KINDS[kind] | {"gaps": gaps, "ranks": ranks})
+    case.y[: draw.draw(st.integers(0, 4), "leading gaps")] = np.nan
+    until = draw.draw(st.integers(7, 12), "steps filtered")
+    # The dense calculation needs a nonsingular matrix, and loses digits with its condition.
+    assume(max(np.linalg.cond(case.bordered(case.seen(n))) for n in (until, 12)) < 1e7)
+
+    model, expected = case.model(), case.posterior()
+    states, filtered = (verb(model, case.y, method=method) for verb in (ssm.smooth, ssm.filter))
+    found = (states.log_likelihood, states.mean, states.cov, states.lag_cov)
+    found += (ssm.log_likelihood(model, case.y, method=method),)
+    found += (filtered.mean[until - 1], filtered.cov[until - 1])
+    expected += (expected[0], *(x[until - 1] for x in case.posterior(until)[1:3]))
+    for actual, value in zip(found, expected, strict=True):
+        assert_allclose(actual, value, rtol=0, atol=1e-7 * max(1, np.abs(value).max()))
 
 
 def statsmodels_smoother(case):

@@ -78,6 +78,29 @@ def test_the_square_root_filter_keeps_its_digits_in_float32():
     assert_allclose(found.cov[1:], exact.cov[1:], rtol=1e-5)
 
 
+def test_the_square_root_smoother_keeps_its_digits_in_float32():
+    case = random_case(0, d=2, q=1, diffuse=2, steps=30)
+    case.transition[:], case.observation[:] = [[1, 1], [0, 1]], [[1, 0]]
+    case.y[0] = np.nan
+    # So huge a prior is a flat one, to well within the tolerance.
+    with jax.enable_x64(False):
+        states = ssm.smooth(case.model(ssm.Gaussian(0.0, 1e8)), case.y, method=ROOT)
+    found = (states.mean, states.cov, states.lag_cov)
+    for actual, expected in zip(found, case.posterior()[1:], strict=True):
+        assert_allclose(actual, expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_square_root_smoother_survives_a_vanishing_variance():
+    case = random_case(0, d=2, q=1, steps=80, ranks=(1, 0))
+    case.transition[:], case.observation[:] = [[0, 1], [0, 0]], [[1, 0]]
+    case.transition_cov[:] = np.outer([1, 0.5], [1, 0.5])
+    states = ssm.smooth(case.model(), case.y, method=ROOT)
+    found = (states.mean, states.cov, states.lag_cov)
+    for actual, expected in zip(found, case.posterior()[1:], strict=True):
+        assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
+
+
 def test_a_converged_covariance_changes_neither_value_nor_gradient_whatever_the_units():
     case = random_case(0, d=8, q=2, steps=2)
     case.transition *= 0.7
