@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Scalar
 
 from .arrays import readable
 
@@ -61,7 +61,7 @@ def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     return (a + a.mT) / 2
 
 
-def diagonal(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n"]:
+def diagonal(a: Float[Array | np.ndarray, "*batch n n"]) -> Float[Array, "*batch n"]:
     """The diagonal, as a strided slice: `jnp.diagonal` gathers, which splits a fused loop."""
     size = a.shape[-1]
     flat = a.reshape(*a.shape[:-2], size * size)
@@ -90,9 +90,9 @@ def flush(x: Float[Array, "*shape"], where: Bool[Array, "*#shape"]) -> Float[Arr
 
 
 @jax.custom_jvp
-def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def reciprocal(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """`1 / x`, whose derivatives never form 1 / x³: in float32 that is zero from x = 1e13."""
-    return 1 / x
+    return 1 / jnp.asarray(x)
 
 
 @reciprocal.defjvp
@@ -157,22 +157,22 @@ def _standard_scale(cov: Any, xp: Any) -> Any:
     return std[..., :, None] * std[..., None, :]
 
 
-def is_symmetric(cov: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
+def is_symmetric(cov: Float[ArrayLike, "*batch n n"]) -> Bool[ArrayLike, ""]:
     """Whether each matrix is symmetric up to rounding, whatever the units of its rows."""
-    cov, xp = readable(cov)
-    scale = xp.maximum(_standard_scale(cov, xp), xp.abs(cov))
-    return xp.all(xp.abs(cov - cov.mT) <= accumulated_rounding(cov) * scale)
+    values, xp = readable(cov)
+    scale = xp.maximum(_standard_scale(values, xp), xp.abs(values))
+    return xp.all(xp.abs(values - values.mT) <= accumulated_rounding(values) * scale)
 
 
-def is_semidefinite(cov: Float[Array, "*batch n n"]) -> Bool[Array, ""]:
+def is_semidefinite(cov: Float[ArrayLike, "*batch n n"]) -> Bool[ArrayLike, ""]:
     """Whether each matrix is positive semidefinite up to rounding, whatever the units."""
-    cov, xp = readable(cov)
-    scale = _standard_scale(cov, xp)
-    size, slack = cov.shape[-1], accumulated_rounding(cov)
-    correlation = (cov / xp.where(scale > 0, scale, 1)).reshape(-1, size, size)
+    values, xp = readable(cov)
+    scale = _standard_scale(values, xp)
+    size, slack = values.shape[-1], accumulated_rounding(values)
+    correlation = (values / xp.where(scale > 0, scale, 1)).reshape(-1, size, size)
     if xp is np:
         margins = np.linalg.eigvalsh(np.nan_to_num(correlation)) + slack
     else:
-        lifted = lax.stop_gradient(correlation) + slack * jnp.eye(size, dtype=cov.dtype)[None]
+        lifted = lax.stop_gradient(correlation) + slack * jnp.eye(size, dtype=values.dtype)[None]
         margins = jax.vmap(lambda matrix: ldl(matrix, pivot=False)[1])(lifted)
-    return xp.all(margins > 0) & xp.all((scale > 0) | (cov == 0))
+    return xp.all(margins > 0) & xp.all((scale > 0) | (values == 0))

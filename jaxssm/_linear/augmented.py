@@ -163,8 +163,9 @@ class AugmentedState(AbstractMethod):
             prior = prior._replace(spread=compact(prior.spread))
 
         def one_unit(belief: Belief, unit: Unit) -> tuple[Belief, Scalar]:
-            system, start = _augment(problem, unit), AugmentedBelief.of(join(problem.start, belief))
-            record = run_filter(system, start.given(system), unit.y)
+            system = _augment(problem, unit)
+            start = AugmentedBelief.of(join(problem.start, belief)).widened(system)
+            record = run_filter(system, start.given, unit.y)
             posterior = Posterior(system, start, unit.y, record.tally)
             last = posterior.collapsed(jax.tree.map(lambda x: x[-1], record.filtered))
             spread = compact(last.spread[d:]) if belief.spread.size > 0 else belief.spread

@@ -7,6 +7,7 @@ estimates δ from the first k observations alone. If those are nearly collinear,
 harmonics of daily data, it leaves a covariance so large that rounding ruins all that follows.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from .._core.linalg import matmul, matvec, symmetrize
 from .._core.status import Status, StatusCode, first_failure, status_if
 from .belief import Belief
 from .diffuse import exact_product, products, resolve, unresolved_spreads, with_infinities
-from .diffuse_prior import with_finite_part
+from .diffuse_prior import finite_variances
 from .diffuse_regression import (
     Estimate,
     Factors,
@@ -38,6 +39,7 @@ class AugmentedBelief(eqx.Module):
     """The law N(mean + effect · δ, cov) of a state, with what earlier data say about δ.
 
     Attributes:
+        added: the finite variance of each δ, which `cov` includes although δ is given.
         basis: the directions of δ, of which the earlier data have `resolved` some.
         spread: the effect of each of the others, without rounding residue.
         columns: with `target`, the rows of a regression that stand for the earlier data.
@@ -47,6 +49,7 @@ class AugmentedBelief(eqx.Module):
     mean: Float[Array, "*units d"]
     cov: Float[Array, "*units d d"]
     effect: Float[Array, "*units d k"]
+    added: Float[Array, "*units k"]
     spread: Float[Array, "*units d k"]
     basis: Float[Array, "*units k k"]
     resolved: Bool[Array, "*units k"]
@@ -60,15 +63,23 @@ class AugmentedBelief(eqx.Module):
         if isinstance(start, AugmentedBelief):
             return start
         k, dtype = start.spread.shape[1], start.mean.dtype
-        no_rows = (jnp.zeros(shape, dtype) for shape in ((0, k), (0,), ()))
-        return cls(*start, start.spread, jnp.eye(k, dtype=dtype), jnp.zeros(k, bool), *no_rows)
+        added, *no_rows = (jnp.zeros(shape, dtype) for shape in ((k,), (0, k), (0,), ()))
+        return cls(
+            *start, added, start.spread, jnp.eye(k, dtype=dtype), jnp.zeros(k, bool), *no_rows
+        )
 
-    def given(self, system: System) -> Belief:
-        """Where a filter starts that takes δ as given."""
-        belief = Belief(self.mean, self.cov, self.effect)
+    def widened(self, system: System) -> "AugmentedBelief":
+        """The same law, with a finite variance added for each δ that no data have touched."""
         if self.effect.size == 0:
-            return belief
-        return with_finite_part(system, belief, (self.columns == 0).all(axis=0))
+            return self
+        more = jnp.where((self.columns == 0).all(axis=0), finite_variances(system, self.effect), 0)
+        cov = self.cov + matmul(self.effect * more[None], self.effect.T)
+        return dataclasses.replace(self, cov=cov, added=self.added + more)
+
+    @property
+    def given(self) -> Belief:
+        """Where a filter starts that takes δ as given."""
+        return Belief(self.mean, self.cov, self.effect)
 
 
 class Likelihood(NamedTuple):
@@ -101,35 +112,34 @@ def _or_impossible(value: Scalar) -> Scalar:
 
 
 class Marginal(NamedTuple):
-    """At each step, the law N(mean, cov + root rootᵀ + κ · spread spreadᵀ) as κ → ∞."""
+    """Variables at each step, with δ integrated out.
+
+    Attributes:
+        cov: their covariance given δ.
+        root: a factor of what the error of the estimate of δ adds to it.
+        surplus: a factor of what it still holds of the finite variance added to δ.
+        spread: a factor of the infinite part of the covariance.
+    """
 
     mean: Float[Array, "T d"]
     cov: Float[Array, "T d d"]
     root: Float[Array, "T d k"]
+    surplus: Float[Array, "T d k"]
     spread: Float[Array, "T d k"]
-
-    @classmethod
-    def of(cls, given: Belief, estimate: Estimate, spread: Float[Array, "T d k"]) -> "Marginal":
-        """Integrate δ out of laws that take it as `given`. `spread` is what stays diffuse."""
-
-        def one_step(given: Belief, estimate: Estimate, spread: Array) -> Marginal:
-            mean = given.mean + matvec(given.spread, estimate.mean)
-            spread += matmul(given.spread, estimate.vague)
-            return cls(mean, given.cov, matmul(given.spread, estimate.root), spread)
-
-        return jax.vmap(one_step, (0, 0 if estimate.mean.ndim == 2 else None, 0))(
-            given, estimate, spread
-        )
 
     def moments(self) -> tuple[Float[Array, "T d"], Float[Array, "T d d"]]:
         """The means, and the covariances with their infinite entries."""
-        cov = symmetrize(self.cov + products(self.root, self.root))
+        cov = symmetrize(self._finite(self.cov, slice(None), slice(None)))
         return self.mean, with_infinities(cov, self.spread, self.spread)
 
     def lag_cov(self, given: Float[Array, "n d d"]) -> Float[Array, "n d d"]:
         """The covariances of neighbours, from those `given` δ."""
-        cov = given + products(self.root[1:], self.root[:-1])
+        cov = self._finite(given, slice(1, None), slice(-1))
         return with_infinities(cov, self.spread[1:], self.spread[:-1])
+
+    def _finite(self, given: Float[Array, "n d d"], left: slice, right: slice) -> Array:
+        more, less = (products(x[left], x[right]) for x in (self.root, self.surplus))
+        return given + more - less
 
 
 class Posterior:
@@ -188,6 +198,25 @@ class Posterior:
             (jax.tree.map(lambda x: x[1:], estimates), jnp.where(resolved[1:, None], 0, spread)),
         ]
 
+    def marginal(
+        self, given: Belief, estimate: Estimate, spread: Float[Array, "T d k"]
+    ) -> Marginal:
+        """Integrate δ out of laws that take it as `given`, by one estimate or one for each step."""
+        if self.size == 0:
+            return Marginal(given.mean, given.cov, spread, spread, spread)
+        mean, root, vague = (
+            x if estimate.mean.ndim == 2 else x[None]
+            for x in (estimate.mean[..., None, :], estimate.root.mT, estimate.vague.mT)
+        )
+        added = self.basis * jnp.sqrt(self.start.added)[:, None]
+        return Marginal(
+            given.mean + products(given.spread, mean)[..., 0],
+            given.cov,
+            products(given.spread, root),
+            products(spread, added[None]),
+            spread + products(given.spread, vague),
+        )
+
     def continuation(self, last: Belief, spread: Float[Array, "d k"]) -> AugmentedBelief:
         """All that a later filter needs, from the `last` filtered law given δ and its spread."""
         if self.size == 0:
@@ -197,7 +226,9 @@ class Posterior:
         inverse = 2 * self.basis.T - matmul(self.basis.T, matmul(self.basis, self.basis.T))
         columns = matmul(triangle, inverse)
         counted = self.solution.log_integral + leftover / 2
-        return AugmentedBelief(*last, spread, self.basis, self.resolved, columns, target, counted)
+        return AugmentedBelief(
+            *last, self.start.added, spread, self.basis, self.resolved, columns, target, counted
+        )
 
     def collapsed(self, last: Belief) -> Belief:
         """The `last` filtered law with δ integrated out, as the start of another recursion."""
@@ -234,5 +265,5 @@ def likelihood_by(
     y: Float[Array, "T q"],
 ) -> Likelihood:
     """The likelihood of one series, by a filter that takes δ as given."""
-    first = AugmentedBelief.of(start)
-    return Posterior(system, first, y, run(system, first.given(system), y)).likelihood()
+    first = AugmentedBelief.of(start).widened(system)
+    return Posterior(system, first, y, run(system, first.given, y)).likelihood()

@@ -9,20 +9,15 @@ if the transition is explosive. The size only has to suit the units, to a few po
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._core.linalg import diagonal, matmul, matvec, reciprocal_or_zero
-from .belief import Belief
 from .system import System
 
 
-def with_finite_part(system: System, start: Belief, flat: Bool[Array, " k"]) -> Belief:
-    """`start`, with each `flat` column of its spread moving the data about as much as noise."""
-    variances = jnp.where(flat, _variances(*lax.stop_gradient((system, start.spread))), 0)
-    return start._replace(cov=start.cov + matmul(start.spread * variances[None], start.spread.T))
-
-
-def _variances(system: System, spread: Float[Array, "d k"]) -> Float[Array, " k"]:
+def finite_variances(system: System, spread: Float[Array, "d k"]) -> Float[Array, " k"]:
+    """For each column of `spread`, a variance that moves the data about as much as noise does."""
+    system, spread = lax.stop_gradient((system, spread))
     reach = _reach(system)
     exposure = matmul(reach, spread**2)
     noise = system.observation_cov

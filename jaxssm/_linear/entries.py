@@ -20,13 +20,15 @@ class Entries(NamedTuple):
     """Independent observations: value = loading · state + N(0, noise).
 
     A missing entry reads 0 = 0 with no noise, which says nothing and costs no likelihood.
-    `magnitude` is the size of the data behind the value, which sets its rounding error.
+    `magnitude` is the size of the data behind the value, which sets its rounding error. A variance
+    up to `residue`, if that is given, is no more than rounding error.
     """
 
     value: Float[Array, "*q"]
     loading: Float[Array, "*q d"]
     noise: Float[Array, "*q"]
     magnitude: Float[Array, "*q"]
+    residue: Float[Array, "*q"] | None = None
     diffuse_gain: Float[Array, "*q d"] | None = None
 
 
@@ -62,7 +64,7 @@ def decorrelator(system: System) -> Callable[[System, Array, Array], Entries]:
         if not correlated:
             noise = jnp.where(seen, now.observation_cov.reshape(-1), 0)
             loading = jnp.where(seen[:, None], now.observation, 0)
-            return Entries(value, loading, noise, magnitude, now.diffuse_gain)
+            return Entries(value, loading, noise, magnitude, diffuse_gain=now.diffuse_gain)
         if complete is None:
             whitener, loading, noise = _whiten(now, seen)
         else:

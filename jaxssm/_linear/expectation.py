@@ -134,7 +134,7 @@ def _among(matrix: Float[Array, "n n"], entries: Bool[Array, " n"]) -> Float[Arr
     return jnp.where(entries[:, None] & entries[None, :], matrix, 0)
 
 
-def _independent_entries(noise: Float[Array, "*T n n"], entries: Bool[Array, "*T n"]) -> Array:
+def _independent_entries(noise: Float[Array, "*#T n n"], entries: Bool[Array, "*#T n"]) -> Array:
     return _per_step(
         lambda noise, entries: ldl(_among(noise, entries))[1] > 0, (2, 1), noise, entries
     )
@@ -150,7 +150,9 @@ def _expected_density(equation: _Equation, evidence: _Evidence) -> Scalar:
         residual: Array, loading: Array, noise: Array, cov: Array, random: Array, count: Array
     ) -> Scalar:
         squares = jnp.matmul(residual.T, residual, precision="highest") + sandwich(loading, cov)
-        _, variances, whitener = ldl(_among(noise, random) + jnp.diag(~random), pivot=False)
+        _, variances, whitener = ldl(
+            _among(noise, random) + jnp.diag(~random).astype(noise.dtype), pivot=False
+        )
         squares = diagonal(sandwich(whitener, _among(squares, random)))
         terms = count * (LOG_2PI + jnp.log(variances)) + squares * reciprocal(variances)
         return -jnp.where(random, terms, 0).sum() / 2

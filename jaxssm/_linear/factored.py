@@ -27,7 +27,7 @@ from .._core.linalg import (
 )
 from .belief import Belief
 from .entries import Entries, decorrelator
-from .filtering import Carry, Record, Update, record_of, update_mean
+from .filtering import Carry, Record, Update, record_of, update_mean, with_residue
 from .smoothing import Smoothed
 from .system import System, scan_in_time
 
@@ -50,6 +50,14 @@ class _Factor(NamedTuple):
     def beside(self, other: "_Factor") -> "_Factor":
         """The factor of the sum of two covariances."""
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=-1), self, other)
+
+
+class _Belief(NamedTuple):
+    """A `Belief` whose covariance is a factor."""
+
+    mean: Float[Array, " d"]
+    factor: _Factor
+    spread: Float[Array, "d k"]
 
 
 def _less(a: Array, b: Array) -> Array:
@@ -75,17 +83,17 @@ def _square(factor: _Factor, size: int) -> tuple[_Factor, _Factor]:
     return _Factor(columns.T, weights), _Factor(rest[size:], factor.weights)
 
 
-def _observe(belief: Belief, item: tuple[Entries, Array]) -> tuple[Belief, Update]:
+def _observe(belief: _Belief, item: tuple[Entries, Array]) -> tuple[_Belief, Update]:
     """Joseph's update, W ← [(I - K zᵀ) W, K], with the new column in a slot kept free for it."""
-    (entry, slot), (columns, weights) = item, belief.cov
+    (entry, slot), (mean, (columns, weights), spread) = item, belief
     loads = vecmat(entry.loading, columns)
     gross = vecmat(jnp.abs(entry.loading), jnp.abs(columns))
     loads = flush(loads, jnp.abs(loads) <= rounding(loads) / 8 * gross)
     variance = dot(loads**2, weights) + entry.noise
     covariance = matvec(columns, loads * weights)
-    belief, update = update_mean(belief, entry, covariance, variance, variance > 0)
+    mean, spread, update = update_mean(mean, spread, entry, covariance, variance, variance > 0)
     columns = _less(columns, outer(update.gain, loads)) + outer(update.gain, slot)
-    return belief._replace(cov=_Factor(columns, weights + slot * entry.noise)), update
+    return _Belief(mean, _Factor(columns, weights + slot * entry.noise), spread), update
 
 
 class _Link(NamedTuple):
@@ -120,22 +128,22 @@ def _forward(
     def padded(x: Array, rows: int = more) -> Array:
         return jnp.pad(x, [(0, rows)] + [(0, 0)] * (x.ndim - 1))
 
-    def step(carry: Carry, now: System, y: Array) -> tuple[Carry, tuple[Record, _Link | None]]:
+    def step(carry: tuple, now: System, y: Array) -> tuple[tuple, tuple[Record, _Link | None]]:
         (mean, factor, spread), peak, magnitude = carry
         predicted = Belief(mean, factor.cov(), spread)
         magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
-        entries = decorrelate(now, y, magnitude)
+        peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
+        # Rounding enters the factor, so only its square is inherited by the variances.
+        inherited = jnp.finfo(y.dtype).eps * 1e3 * peak
+        entries = with_residue(decorrelate(now, y, magnitude), now, predicted, inherited)
         columns = jnp.vstack([factor.columns, jnp.eye(more, d, dtype=y.dtype)])
         (mean, both, spread), updates = short_scan(
             _observe,
-            Belief(padded(mean), _Factor(columns, factor.weights).beside(free), padded(spread)),
+            _Belief(padded(mean), _Factor(columns, factor.weights).beside(free), padded(spread)),
             (entries._replace(loading=padded(entries.loading.T).T), slots),
         )
         factor = both.rows(slice(d))
         filtered = Belief(mean[:d], factor.cov(), spread[:d])
-        peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
-        # Rounding enters the factor, so only its square is inherited by the variances.
-        inherited = jnp.finfo(y.dtype).eps * 1e3 * peak
         record = record_of(predicted, filtered, entries, updates, inherited)
 
         shocks = _Factor(*ldl(now.transition_cov)[:2]) if varying else noise
@@ -145,11 +153,11 @@ def _forward(
         factor = both.rows(slice(d))
         link = _Link(jnp.column_stack([mean, spread]), both.columns[d:], rest, factor)
         mean = matvec(now.transition, filtered.mean) + now.transition_offset
-        following = Belief(mean, factor, now.move(filtered.spread))
-        return Carry(following, peak, magnitude), (record, link if linked else None)
+        following = _Belief(mean, factor, now.move(filtered.spread))
+        return (following, peak, magnitude), (record, link if linked else None)
 
-    first = start._replace(cov=_Factor(*ldl(start.cov)[:2]))
-    return scan_in_time(step, Carry.first(first, y), system, y)[1]
+    first = _Belief(start.mean, _Factor(*ldl(start.cov)[:2]), start.spread)
+    return scan_in_time(step, (first, *Carry.first(start, y)[1:]), system, y)[1]
 
 
 def run_factored_filter(system: System, start: Belief, y: Float[Array, "T q"]) -> Record:

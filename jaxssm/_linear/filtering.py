@@ -119,7 +119,7 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
     huge prior. One more rank-one step then turns it into Joseph's form,
     (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ. That holds for any gain, so it serves a diffuse gain too.
     """
-    cov, loading, noise = belief.cov, entry.loading, entry.noise
+    (mean, cov, spread), loading, noise = belief, entry.loading, entry.noise
     covariance = vecmat(loading, cov)
     variance = dot(covariance, loading) + noise
     random = variance > rounding(cov) * dot(loading**2, diagonal(cov))
@@ -127,7 +127,7 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
     if entry.diffuse_gain is not None:
         resolves = dot(loading, entry.diffuse_gain) != 0
         random, cancels = random & ~resolves, cancels | resolves
-    belief, update = update_mean(belief, entry, covariance, variance, random)
+    mean, spread, update = update_mean(mean, spread, entry, covariance, variance, random)
 
     def joseph(short: Float[Array, "d d"]) -> Float[Array, "d d"]:
         full = short - outer(update.gain, vecmat(loading, short) - noise * update.gain)
@@ -136,19 +136,21 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
         return flush(full, jnp.abs(full) < residue)
 
     short = cov - outer(covariance, update.gain)
-    return belief._replace(cov=lax.cond(cancels, joseph, lambda short: short, short)), update
+    return Belief(mean, lax.cond(cancels, joseph, lambda short: short, short), spread), update
 
 
 def update_mean(
-    belief: Belief,
+    mean: Float[Array, " d"],
+    spread: Float[Array, "d k"],
     entry: Entries,
     covariance: Float[Array, " d"],
     variance: Scalar,
     random: Bool[Array, ""],
-) -> tuple[Belief, Update]:
+) -> tuple[Float[Array, " d"], Float[Array, "d k"], Update]:
     """Move the mean and the effect of δ, from the entry's variance and its covariance with x."""
-    mean, cov, spread = belief
     innovation, exposure = entry.value - dot(entry.loading, mean), vecmat(entry.loading, spread)
+    if entry.residue is not None:
+        random &= variance > entry.residue
     precision = reciprocal_or_zero(variance, random)
     gain = covariance * precision
     error = innovation if spread.size == 0 else jnp.where(random, 0, innovation)
@@ -157,7 +159,7 @@ def update_mean(
         error = jnp.where(dot(entry.loading, entry.diffuse_gain) != 0, 0, error)
     log_likelihood = _density(entry, error, jnp.where(random, variance, 0))
     update = Update(innovation, exposure, variance, precision, gain, log_likelihood)
-    return Belief(mean + gain * innovation, cov, spread - outer(gain, exposure)), update
+    return mean + gain * innovation, spread - outer(gain, exposure), update
 
 
 def observe_lone_state(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
@@ -192,13 +194,27 @@ def filter_step(system: System, observe: Observe = observe) -> FilterStep:
     def step(carry: Carry, now: System, y: Float[Array, " q"]) -> tuple[Carry, Record]:
         predicted, peak, magnitude = carry
         magnitude = lax.stop_gradient(jnp.fmax(magnitude, jnp.abs(y)))
-        entries = decorrelate(now, y, magnitude)
-        filtered, updates = short_scan(observe, predicted, entries)
         peak = lax.stop_gradient(jnp.maximum(peak, diagonal(predicted.cov)))
+        entries = with_residue(decorrelate(now, y, magnitude), now, predicted, peak)
+        filtered, updates = short_scan(observe, predicted, entries)
         record = record_of(predicted, filtered, entries, updates, peak)
         return Carry(predict(now, filtered), peak, magnitude), record
 
     return step
+
+
+def with_residue(
+    entries: Entries, now: System, belief: Belief, peak: Float[Array, " d"]
+) -> Entries:
+    """Without any noise, exact observations use up the finite variance of the diffuse states.
+
+    What is left of it is rounding error, which must not pass for a tiny variance.
+    """
+    if belief.spread.size == 0:
+        return entries
+    noiseless = (entries.noise == 0) & (now.transition_cov == 0).all()
+    residue = accumulated_rounding(peak) * matvec(entries.loading**2, peak)
+    return entries._replace(residue=jnp.where(noiseless, residue, 0))
 
 
 def predict(now: System, belief: Belief) -> Belief:

@@ -1,6 +1,7 @@
 """The exact methods for linear Gaussian models. They differ only in their two recursions."""
 
 import abc
+import functools
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -14,7 +15,7 @@ from .._core.calling import impossible_unless, nan_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
 from .._core.laws import LOG_2PI, as_matrix
-from .._core.linalg import matmul, matvec, sandwich
+from .._core.linalg import flush, matmul, matvec, sandwich
 from .._core.parameters import Layout
 from .._core.platform import check_memory
 from .._core.results import States
@@ -22,13 +23,13 @@ from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin, check_start
 from . import steady
 from .belief import Belief
+from .concentration import best_coefficients
 from .diffuse import diffuse_gains, exact_product
-from .diffuse_posterior import AugmentedBelief, Likelihood, Marginal, Posterior, likelihood_by
+from .diffuse_posterior import AugmentedBelief, Likelihood, Posterior, likelihood_by
 from .diffuse_regression import Estimate
 from .expectation import LinearExpectation, expectation_from
 from .factored import run_factored_filter, run_factored_smoother
 from .filtering import Record, observe_lone_state, plain_tally, run_filter
-from .least_squares import least_squares
 from .parallel import run_parallel_filter, run_parallel_smoother
 from .regression import COEFFICIENTS, Regression
 from .smoothing import Smoothed, run_smoother
@@ -112,7 +113,10 @@ class AbstractKalman(AbstractMethod):
         def finish(unit: Unit, posterior: Posterior, record: Record, _: None) -> tuple:
             estimate, spread = estimates(posterior)
             given, spread = map_in_time(observe, posterior.system, (record.predicted, spread))
-            mean, cov = Marginal.of(given, estimate, spread).moments()
+            mean, cov = posterior.marginal(given, estimate, spread).moments()
+            # Where the filter found every observation certain, a variance is only rounding error.
+            certain = ~jnp.isnan(unit.y) & (record.tally.weights == 0).all(axis=1, keepdims=True)
+            cov = flush(cov, certain[:, :, None] & jnp.isfinite(cov))
             return blank_unknown(mean, unit)[first:], cov[first:]
 
         problem = pose(model, data)
@@ -146,25 +150,8 @@ class AbstractKalman(AbstractMethod):
     def concentrate(
         self, model: AbstractModel, data: AbstractData, layout: Layout
     ) -> Concentration:
-        problem = pose(model, data)
-
-        def one_unit(unit: Unit) -> tuple[Array, Array, Array]:
-            def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], tuple[Array, Array]]:
-                trial = problem._replace(model=layout.assign(problem.model, coefficients))
-                found = self.likelihood(trial, unit, long_run=False)
-                effects = trial.model.effects(unit.inputs, unit.state_inputs)
-                return (found.residuals, effects), (found.residuals, found.weights)
-
-            # Innovations are affine in the coefficients, and their variances are free of them.
-            # So forward-mode autodiff is the filter run on each column, with the gains shared.
-            zero = jnp.zeros(layout.size, unit.y.dtype)
-            (columns, raw), (target, weights) = jax.jacfwd(residuals, has_aux=True)(zero)
-            gross = _gross_effects(problem.system, *raw) * weights[..., None]
-            return -columns, target, gross
-
-        columns, target, gross = problem.each_unit(one_unit)
-        columns, gross = columns.reshape(-1, layout.size), gross.reshape(-1, layout.size)
-        return least_squares(columns, target.ravel(), gross)
+        likelihood = functools.partial(self.likelihood, long_run=False)
+        return best_coefficients(pose(model, data), layout, likelihood)
 
     def filtered(self, problem: Problem, system_for: SystemFor) -> FilteredStates:
         """The filtered states of every unit."""
@@ -173,7 +160,7 @@ class AbstractKalman(AbstractMethod):
             before, after = posterior.given_past()
             moments = ()
             for given, estimates in ((record.filtered, after), (record.predicted, before)):
-                mean, cov = Marginal.of(given, *estimates).moments()
+                mean, cov = posterior.marginal(given, *estimates).moments()
                 moments += (blank_unknown(mean, unit), cov)
             given = record.filtered._replace(mean=blank_unknown(record.filtered.mean, unit))
             last = jax.tree.map(lambda x: x[-1], (given, after[1]))
@@ -188,7 +175,7 @@ class AbstractKalman(AbstractMethod):
         """The smoothed states of every unit."""
 
         def finish(unit: Unit, posterior: Posterior, _: Record, given: Smoothed) -> tuple:
-            law = Marginal.of(given.belief, *posterior.given_all())
+            law = posterior.marginal(given.belief, *posterior.given_all())
             mean, cov = law.moments()
             doubt = status_if(given.imprecise, StatusCode.LOST_PRECISION)
             return blank_unknown(mean, unit), cov, law.lag_cov(given.lag_cov[:-1]), doubt
@@ -218,8 +205,9 @@ class AbstractKalman(AbstractMethod):
 
         def one_unit(unit: Unit) -> tuple[Evaluation, Any]:
             system, start = system_for(unit), AugmentedBelief.of(unit.start or problem.start)
-            check_start((start.mean, start.cov, start.effect), problem.start)
-            arguments = (system, start.given(system), unit.y)
+            check_start(start.given, problem.start)
+            start = start.widened(system)
+            arguments = (system, start.given, unit.y)
             record, more = (
                 self.both_ways(*arguments) if smooth else (self.forward(*arguments), None)
             )
@@ -253,17 +241,6 @@ def _total(problem: Problem, units: Evaluation) -> Evaluation:
         units.log_likelihood if problem.is_panel else units.terms,
         jnp.sum(units.conditioned, dtype=jnp.int32),
     )
-
-
-def _gross_effects(
-    system: System, on_y: Float[Array, "T q k"] | None, on_state: Float[Array, "T d k"] | None
-) -> Float[Array, "T q k"]:
-    """How far each coefficient moves each observation, before the filter explains any of it."""
-    parts = [] if on_y is None else [jnp.abs(on_y)]
-    if on_state is not None:
-        loadings = jnp.abs(system.observation)
-        parts.append(jnp.einsum("...qd,...dk->...qk", loadings, jnp.abs(on_state)))
-    return sum(parts[1:], parts[0])
 
 
 class Kalman(AbstractKalman):

@@ -66,6 +66,9 @@ def moments(later: Hindsight, now: System, filtered: Belief) -> Smoothed:
     gross = diagonal(sandwich(jnp.abs(pull), jnp.abs(later.information)))
     size = jnp.maximum(jnp.abs(diagonal(cov)), diagonal(now.transition_cov))
     imprecise = jnp.any(jnp.finfo(cov.dtype).eps * gross > 1e-3 * size)
+    if filtered.spread.size > 0:
+        # Without any noise it is right to cancel, for the data settle the diffuse states exactly.
+        imprecise &= (now.transition_cov != 0).any() | (now.observation_cov != 0).any()
     smoothed = Belief(filtered.mean + shift[:, 0], cov, filtered.spread + shift[:, 1:])
     return Smoothed(smoothed, lag_cov, imprecise)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from .._core.arrays import Values, is_traced
 from .._core.calling import check_count
@@ -195,5 +195,5 @@ class Structural(AbstractLinearGaussian):
         )
 
 
-def _rotation(angle: Values, xp: Values) -> Float[Array, "2 2"]:
+def _rotation(angle: Values, xp: Values) -> Float[ArrayLike, "2 2"]:
     return xp.array([[xp.cos(angle), xp.sin(angle)], [-xp.sin(angle), xp.cos(angle)]])

@@ -278,6 +278,31 @@ def test_the_hand_written_inverse_has_the_derivatives_of_an_inverse():
 
 
 @slow
+@pytest.mark.parametrize("method", [KALMAN, ROOT], ids=str)
+def test_a_model_without_any_noise_is_settled_by_its_first_observations(method):
+    variances = dict.fromkeys(("noise_var", "level_var", "slope_var", "seasonal_var"), 0.0)
+    model, level = ssm.Structural(True, 6, **variances), 2 + 0.3 * np.arange(48)
+    states = ssm.smooth(model, level + np.tile([1, 2, 3, -1, -2, -3], 8), method=method)
+    transition, loading = (np.asarray(x) for x in model.system().arrays()[:4:3])
+    design = np.vstack([loading @ np.linalg.matrix_power(transition, t) for t in range(7)])
+    assert_allclose(states.log_likelihood, -3.5 * np.log(2 * np.pi) - np.linalg.slogdet(design)[1])
+    assert_allclose(states.mean[:, 0], level)
+    assert_allclose(states.cov, 0, atol=1e-10)
+
+
+@slow
+def test_states_that_are_both_diffuse_keep_their_finite_covariance():
+    model = ssm.LinearGaussian(
+        transition=[[0.6, 0.8], [-0.8, 0.6]],
+        transition_cov=[[2, 1], [1, 2]],
+        observation=[1, 0],
+        observation_cov=1.0,
+    )
+    states = ssm.filter(model, np.full(2, np.nan))
+    assert_allclose(states.cov[1], [[np.inf, 1], [1, np.inf]])
+
+
+@slow
 def test_an_explosive_state_without_noise_does_not_overflow():
     model = ssm.LinearGaussian(
         transition=np.diag([2.0, 1.0]), transition_cov=0.0, observation=[1, 1], observation_cov=1.0
