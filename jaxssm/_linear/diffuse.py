@@ -155,7 +155,7 @@ def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:
     return lax.scan(extract, spread, jnp.arange(len(spread)))[1].T
 
 
-def products(left: Float[Array, "T m k"], right: Float[Array, "T n k"]) -> Float[Array, "T m n"]:
+def products(left: Float[Array, "T m k"], right: Float[Array, "#T n k"]) -> Float[Array, "T m n"]:
     """`left rightᵀ` at each step."""
     return jnp.matmul(left, right.mT, precision="highest")
 
