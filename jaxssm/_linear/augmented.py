@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Scalar
 from .._core.calling import impossible_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
-from .._core.laws import LOG_2PI, Blocks, Diffuse, Gaussian
+from .._core.laws import LOG_2PI, Blocks, Diffuse, Gaussian, log_density
 from .._core.linalg import diagonal, matmul, matvec, outer, reciprocal_or_zero, rounding, vecmat
 from .._core.parameters import Layout, layout_of
 from .._core.platform import eigh
@@ -21,7 +21,7 @@ from .._core.status import StatusCode, first_failure, status_if
 from .._core.timeline import Origin
 from .belief import Belief, given_belief, join
 from .diffuse import compact
-from .diffuse_posterior import AugmentedBelief, Likelihood, Posterior, likelihood_by
+from .diffuse_posterior import AugmentedBelief, Likelihood, Posterior
 from .filtering import plain_tally, run_filter
 from .kalman import Kalman
 from .regression import COEFFICIENTS, Regression
@@ -233,12 +233,21 @@ def _augment(problem: Problem, unit: Unit) -> System:
 def _density(belief: Belief, point: Float[Array, " k"]) -> Likelihood:
     """The density of `belief` at `point`, as the likelihood of observing it without noise.
 
-    The filter takes the diffuse limit, so (6)-(7) need no code apart from (4)-(5).
+    The filter takes the diffuse limit, so (6)-(7) need no code apart from (4)-(5). The spread is
+    `compact`, so entry j resolves its column j unless that is zero.
     """
     eye, zero = jnp.eye(len(point), dtype=point.dtype), jnp.zeros_like(point)
-    # No transition is taken, but its noise tells the filter the units of the coefficients.
-    system = System(eye, belief.cov, zero, eye, zero, zero)
-    return likelihood_by(plain_tally, system, belief, point[None])
+    system, (mean, cov, spread) = System(eye, 0 * eye, zero, eye, zero, zero), belief
+    if spread.size == 0:
+        return Likelihood.of(plain_tally(system, belief, point[None]))
+    pivots = diagonal(spread)
+    system = system._replace(
+        diffuse_gain=spread.T * reciprocal_or_zero(pivots, pivots != 0)[:, None]
+    )
+    tally = plain_tally(system, Belief(mean, cov, spread[:, :0]), point[None])
+    return Likelihood.of(
+        tally._replace(terms=tally.terms + log_density(zero, pivots**2, zero).sum())
+    )
 
 
 def _solve(

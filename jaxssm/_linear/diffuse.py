@@ -146,7 +146,7 @@ def diffuse_gains(
 
 
 def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:
-    """A square spread with the same P∞."""
+    """A lower triangular spread with the same P∞. A column is zero if its diagonal entry is."""
 
     def extract(rest: Array, row: Array) -> tuple[Array, Array]:
         rest, pivot = _gather(rest, rest[row])
