@@ -268,6 +268,29 @@ def test_filtered_moments_are_differentiable():
     assert_allclose(jax.grad(summary)(point), finite_difference(summary, point), 1e-6, 1e-8)
 
 
+@slow
+@pytest.mark.parametrize("method", [KALMAN, ROOT, PARALLEL], ids=str)
+@pytest.mark.parametrize("verb", [ssm.filter, ssm.smooth])
+def test_gradients_on_a_panel_lower_for_accelerators(verb, method):
+    def summary(model, y):
+        states = verb(model, ssm.Panel(y), method=method)
+        return states.log_likelihood + states.mean.sum() + states.cov[:, -1].sum()
+
+    arguments = jax.tree.map(np.float32, (waves(12, 1), np.stack([daily(20), daily(20, 0.3)])))
+    traced = jax.jit(jax.value_and_grad(summary)).trace(*arguments)
+    assert traced.lower(lowering_platforms=("cuda", "tpu")).out_info[0].dtype == np.float32
+
+
+@slow
+def test_each_unit_of_a_panel_resolves_its_own_diffuse_states():
+    model, y = waves(365, 4), np.stack([daily(250), daily(250, 0.3), until(daily(250), 2)])
+    states = ssm.filter(model, ssm.Panel(y))
+    for unit in range(2):
+        _, mean, cov = long_posterior(model, y[unit])
+        assert_same_law(states.mean[unit, -1], states.cov[unit, -1], mean[-1], cov[-1])
+    assert np.isinf(states.std[2]).all()
+
+
 def test_the_hand_written_inverse_has_the_derivatives_of_an_inverse():
     point = jnp.array([[2.0, 0.5], [0.0, 0.7]])
     ours, plain = (
