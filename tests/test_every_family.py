@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import chex
 import equinox as eqx
 import jax
 import numpy as np
@@ -180,8 +181,10 @@ def test_a_million_steps_need_under_a_gigabyte():
 
 
 @pytest.mark.parametrize("name", ["Kalman", "Grid", "GammaMixture", "DTQ", "Enumeration"])
-def test_the_same_shapes_never_compile_twice(name, caplog):
+def test_the_same_shapes_never_compile_twice(name, caplog, monkeypatch):
     model, data, method = CASES[name]()
+    chex.clear_trace_counter()
+    monkeypatch.setattr(type(method), "smooth", chex.assert_max_traces(type(method).smooth, n=1))
     ssm.smooth(model, data, method=method)
     moved = eqx.tree_at(
         lambda m: jax.tree.leaves(m)[-1 if name in ("DTQ", "Enumeration") else 1],

@@ -181,7 +181,7 @@ def raise_if_invalid(status: Status, model: AbstractModel) -> None:
     """Raise for a mistake in the model that only compiled code could see."""
     code = int(status.code)
     if code == StatusCode.INVALID_PARAMETERS:
-        model.diagnose()
+        model._diagnose()
     if code in MISTAKES:
         raise ValueError(explain(status, Labels()))
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
@@ -98,6 +99,13 @@ class Times(NamedTuple):
         """The differences between neighbours along the last axis."""
         (rounded, xp), (remainder, other) = readable(self.rounded), readable(self.remainder)
         return xp.diff(rounded, axis=-1) + other.diff(remainder, axis=-1)
+
+    def slack(self, longest_gap: Any) -> Any:
+        """How far apart rounding may put two gaps that are meant to be equal."""
+        xp = jnp if is_traced((self, longest_gap)) else np
+        rounded, remainder = map(xp.asarray, self)
+        size = xp.where(xp.any(remainder != 0), longest_gap, xp.abs(rounded).max())
+        return 4 * float(np.finfo(self.rounded.dtype).eps) * size
 
 
 class AbstractTimeSeries(AbstractData):

@@ -2,9 +2,12 @@
 
 Verbs check their arguments, then call these hooks inside compiled code. A hook may raise for
 a wrong type or shape, which is known while tracing; for a wrong value it returns a status.
+A model's hooks share a namespace with the user's parameters, so those whose names a parameter might
+have begin with an underscore.
 """
 
 import abc
+import inspect
 from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,7 +20,7 @@ from .fields import Declaration, parameter_faults
 from .labels import AbstractLabelCarrier
 from .parameters import AxisNames, Layout
 from .results import Simulation, States
-from .status import Status, StatusCode, status_if
+from .status import Status, StatusCode, status_if, warn
 from .timeline import Origin, is_panel, overall, time_series
 from .validity import Fault, raise_first
 
@@ -87,6 +90,16 @@ class AbstractModel(AbstractLabelCarrier):
     prefers_em: ClassVar[bool] = False
     independent_rows: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in inspect.get_annotations(cls).keys() - {"guess"}:
+            if inspect.isfunction(getattr(super(cls, cls), name, None)):
+                warn(
+                    f"The field `{name}` of {cls.__name__} hides a method that verbs call, so some "
+                    "of them will fail. Give the field another name.",
+                    UserWarning,
+                )
+
     def __check_init__(self) -> None:
         raise_first(parameter_faults(self))
 
@@ -95,10 +108,10 @@ class AbstractModel(AbstractLabelCarrier):
         """The method that verbs use when they are given none."""
 
     @abc.abstractmethod
-    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    def _draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         """Simulate a number of steps, or data like `design`."""
 
-    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+    def _redeclare(self, name: str, declaration: Declaration) -> Declaration:
         """The declaration of a field, for models in which it depends on the field's shape."""
         return declaration
 
@@ -130,12 +143,17 @@ class AbstractModel(AbstractLabelCarrier):
         """Whether the order and the spacing of the rows of `data` make no difference."""
         return self.independent_rows and len(getattr(data, "axes", ())) == 1
 
-    def diagnose(self) -> None:
+    def _diagnose(self) -> None:
         """Raise an error that names the cause, after compiled code found the model invalid."""
 
     def title(self) -> str:
         """The model's name in a summary."""
         return type(self).__name__
+
+
+def guess_of(model: AbstractModel, data: AbstractData) -> Any:
+    """The model's `guess`, unless that is the name of one of its parameters."""
+    return model.guess(data) if callable(model.guess) else None
 
 
 class AbstractExpectation(eqx.Module):
@@ -225,7 +243,7 @@ class AbstractMethod(eqx.Module):
 
     def guess(self, model: AbstractModel, data: AbstractData) -> AbstractModel | None:
         """A second starting point for maximising this likelihood."""
-        return model.guess(data)
+        return guess_of(model, data)
 
     def for_other_data(self) -> Self:
         """The method without any choice that suits only the data it was sized for."""

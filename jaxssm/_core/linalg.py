@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree, Scalar
 
+from . import loops
 from .arrays import readable
 
 _LARGEST_FUSED_PRODUCT = 16**3
@@ -71,7 +72,7 @@ def diagonal(a: Float[Array | np.ndarray, "*batch n n"]) -> Float[Array, "*batch
 def short_scan(step: Callable[[Any, Any], Any], carry: PyTree, items: PyTree) -> tuple[Any, Any]:
     """`lax.scan` over the entries of one time step, unrolled when they are few."""
     length = len(jax.tree.leaves(items)[0])
-    return lax.scan(step, carry, items, unroll=length <= _LONGEST_UNROLLED_LOOP)
+    return loops.scan(step, carry, items, unroll=length <= _LONGEST_UNROLLED_LOOP)
 
 
 def rounding(like: Any) -> float:

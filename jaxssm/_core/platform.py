@@ -16,6 +16,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from . import loops
+
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
 
@@ -77,7 +79,7 @@ def in_one_kernel(test: Callable[[Any], Array], tree: PyTree) -> Int[Array, ""]:
         return jnp.array(True), test(eqx.combine(inside, rest)).astype(jnp.int32)
 
     start = lax.optimization_barrier((jnp.array(False), jnp.int32(0)))
-    return lax.while_loop(lambda carry: ~carry[0], turn, start)[1]
+    return loops.while_loop(lambda carry: ~carry[0], turn, start)[1]
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Scalar
 
+from . import loops
 from .arrays import describe, take
 from .data import AbstractData
 from .labels import AbstractLabelled, Labels
@@ -39,7 +40,7 @@ def invert(cdf: Callable[[Array], Array], probability: Any, low: Array, high: Ar
         below = cdf(middle) < probability
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
-    return lax.fori_loop(0, jnp.finfo(high.dtype).nmant + 4, halve, (low, high))[1]
+    return loops.fori_loop(0, jnp.finfo(high.dtype).nmant + 4, halve, (low, high))[1]
 
 
 class States(AbstractLabelled):

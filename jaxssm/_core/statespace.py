@@ -6,9 +6,9 @@ from typing import Any, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from . import loops
 from .arrays import common_dtype
 from .data import AbstractData
 from .interfaces import AbstractMethod, AbstractModel
@@ -83,7 +83,7 @@ class AbstractStateSpace(AbstractModel):
             "Unscented() for Gaussian laws."
         )
 
-    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    def _draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         steps_only = isinstance(design, int)
         data = Series(jnp.zeros(design, common_dtype(self))) if isinstance(design, int) else design
         y = time_series(data).y
@@ -98,7 +98,7 @@ class AbstractStateSpace(AbstractModel):
 
             state_keys, noise_keys = jax.random.split(key, (2, len(track.y)))
             first = draw_from(self.initial_law(), state_keys[0], y.dtype)
-            _, rest = lax.scan(move, first, (track.at(slice(1, None)).steps, state_keys[1:]))
+            _, rest = loops.scan(move, first, (track.at(slice(1, None)).steps, state_keys[1:]))
             states = jnp.concatenate([first[None], rest])
             drawn = jax.vmap(observe)(states, track.steps, noise_keys)
             return states, drawn, status_if(~jnp.isfinite(drawn).all(axis=1), StatusCode.OVERFLOW)

@@ -288,6 +288,6 @@ def compiled_simulation(
     """`simulate`, for arguments that have been checked."""
     model, design = cast((model, design), common_dtype((model, design)))
     arguments = argument_status(model, None if isinstance(design, int) else design)
-    draw = model.draw(key, design)
+    draw = model._draw(key, design)
     status = first_failure(arguments, draw.status)
     return Simulation(*nan_unless(status, (draw.states, draw.data)), status)

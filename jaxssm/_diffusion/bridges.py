@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import loops
 from .._core.dates import spread_over
 from .._core.labels import Labels
 from .._core.results import GridStates
@@ -61,7 +61,7 @@ def run_bridges(
         return nodes, first[0], kernel, last[0]
 
     def steps(entering: Array, kernel: Array) -> Float[Array, "substeps nodes"]:
-        _, rest = lax.scan(
+        _, rest = loops.scan(
             lambda x, _: (new := log_advance(x, kernel), new), entering, length=substeps - 1
         )
         return jnp.concatenate([entering[None], rest])
@@ -78,10 +78,10 @@ def run_bridges(
         return logs[-1], jnp.concatenate([logs[:-1][::-1], after[None]])
 
     rows = jnp.arange(1, len(y))
-    _, (nodes, logs) = lax.scan(forward, even + jnp.nan, rows)
+    _, (nodes, logs) = loops.scan(forward, even + jnp.nan, rows)
     mass = jnp.concatenate([jnp.ones_like(y[:1]), jnp.exp(logs[:, -1]).sum(axis=-1)])
     if smooths:
-        logs += lax.scan(backward, even, rows, reverse=True)[1]
+        logs += loops.scan(backward, even, rows, reverse=True)[1]
     values = jnp.broadcast_to(process.coordinate.value(nodes)[:, None], logs.shape)
     # An observed row is a law whose nodes all coincide.
     values = values.at[:, -1].set(jnp.where(seen[1:, None], y[1:, None], values[:, -1]))

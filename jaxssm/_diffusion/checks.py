@@ -66,7 +66,7 @@ def find_flaws(
     spacing = (steps / stds).max(axis=0) * (high - low) / (nodes[-1] - nodes[0]) * substeps**0.5
 
     x = process.coordinate.value(nodes[:2])
-    vanishes = ~(process.model.coefficients(jnp.zeros_like(x[0]))[1] > 0)
+    vanishes = ~(process.model._coefficients(jnp.zeros_like(x[0]))[1] > 0)
     at_boundary = (
         vanishes & (x[0] <= 2 * (x[1] - x[0])) & (low <= nodes[0]) & (process.coordinate.power < 1)
     )

@@ -117,7 +117,7 @@ class Process(NamedTuple):
 
         def at(model: AbstractSDE, z: Array) -> tuple[Array, Array]:
             x = self.coordinate.value(z)
-            return self.coordinate.transformed(x, *model.coefficients(x))
+            return self.coordinate.transformed(x, *model._coefficients(x))
 
         drift, diffusion = at(without_gradient(self.model), lax.stop_gradient(z))
         valid = jnp.isfinite(drift) & jnp.isfinite(diffusion) & (diffusion > 0)

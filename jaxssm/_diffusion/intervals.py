@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.arrays import select
-from .._core.data import AbstractData
+from .._core.data import AbstractData, Times
 from .._core.linalg import row_sums
 from .._core.platform import anywhere
-from .._core.timeline import tracks
+from .._core.timeline import time_series, tracks
 from .euler import Coordinate, Process, Tables, tables
 
 
@@ -72,16 +73,18 @@ class Densities(NamedTuple):
 def intervals_of(data: AbstractData, coordinate: Coordinate) -> Intervals:
     """The intervals of a series or a panel. One that spans missing rows is simply longer."""
     track = tracks(data)
-    y, time, index = track.y[..., 0], track.steps.time, track.steps.index
+    y, index = track.y[..., 0], track.steps.index
+    times = time_series(data).split_times() or Times.of(track.steps.time)
     seen = ~jnp.isnan(y)
     latest = lax.cummax(jnp.where(seen, index, -1), axis=y.ndim - 1)
     before = jnp.concatenate([jnp.full_like(latest[..., :1], -1), latest[..., :-1]], axis=-1)
     counts = (seen & (before >= 0)).ravel()
-    start, then = (jnp.take_along_axis(x, jnp.maximum(before, 0), axis=-1) for x in (y, time))
-    arrays = (coordinate.of(start), coordinate.of(y), time - then)
+    now = [jnp.broadcast_to(x, y.shape) for x in (y, *times)]
+    start, *then = (jnp.take_along_axis(x, jnp.maximum(before, 0), axis=-1) for x in now)
+    arrays = (coordinate.of(start), coordinate.of(y), (now[1] - then[0]) + (now[2] - then[1]))
     filled = (jnp.where(counts, x.ravel(), x.ravel()[jnp.argmax(counts)]) for x in arrays)
     start, end, gap = (jnp.where(counts.any(), x, 1) for x in filled)
-    return Intervals(start, end, gap, counts, 4 * jnp.finfo(y.dtype).eps * jnp.abs(time).max())
+    return Intervals(start, end, gap, counts, times.slack(gap.max()))
 
 
 def _finish(arrived: Array, last: Array, nodes: Array) -> tuple[Array, Array, Array]:
@@ -107,7 +110,7 @@ def _repeat(step: Callable[[Array], Array], first: Array, substeps: Array, most:
         return jnp.where(count < substeps, step(x), x), None
 
     counts = jnp.arange(2, most, dtype=substeps.dtype)
-    return lax.scan(jax.checkpoint(turn, prevent_cse=False), first, counts)[0]
+    return loops.scan(jax.checkpoint(turn, prevent_cse=False), first, counts)[0]
 
 
 def _by_steps(factors: Tables, nodes: Array, *counts: Any) -> tuple[Array, Array, Array]:
@@ -169,12 +172,12 @@ def completed(
                 new = solve(factors, nodes, substeps, max(levels))
                 return select(old.done, old, Densities(*(x[0] for x in new)))
 
-            return lax.cond(anywhere(~old.done), work, lambda: old)
+            return loops.cond(anywhere(~old.done), work, lambda: old)
 
         rows = (spans.start[None], spans.end[None], spans.gap[None])
         items = (found, *jnp.broadcast_arrays(*rows, jnp.array(levels, spans.gap.dtype)[:, None]))
         flat = jax.tree.map(jnp.ravel, items)
-        result = lax.cond(
+        result = loops.cond(
             anywhere(~found.done), lambda: lax.map(jax.checkpoint(one), flat), lambda: flat[0]
         )
         return jax.tree.map(lambda x: x.reshape(len(levels), -1), result)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar, ScalarLike
 
+from .._core import loops
 from .._core.arrays import Values, common_dtype
 from .._core.data import AbstractData
 from .._core.fields import positive, real
@@ -49,7 +49,7 @@ class AbstractSDE(AbstractModel):
     def diffusion(self, x: Scalar) -> ScalarLike:
         """The standard deviation of the change per root of time. It must be positive."""
 
-    def coefficients(self, x: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    def _coefficients(self, x: Float[Array, "*shape"]) -> tuple[Array, Array]:
         """The drift and the diffusion at every entry of `x`."""
 
         def both(x: Scalar) -> tuple[Scalar, Scalar]:
@@ -78,18 +78,18 @@ class AbstractSDE(AbstractModel):
 
     def typical_value(self) -> ScalarLike:
         """Where a simulation starts, if its design is a number of steps or has no values."""
-        return jnp.where(self.coefficients(jnp.zeros((), common_dtype(self)))[1] > 0, 0, 1)
+        return jnp.where(self._coefficients(jnp.zeros((), common_dtype(self)))[1] > 0, 0, 1)
 
     def sample_step(self, key: PRNGKeyArray, x: Scalar, dt: Scalar) -> Scalar:
         """Draw the value `dt` later: by 256 Euler steps, reflected at zero if they must be."""
         h = dt / _SIMULATION_SUBSTEPS
 
         def step(x: Scalar, normal: Scalar) -> tuple[Scalar, None]:
-            drift, diffusion = self.coefficients(x)
+            drift, diffusion = self._coefficients(x)
             new = x + drift * h + diffusion * jnp.sqrt(h) * normal
-            return jnp.where(self.coefficients(new)[1] > 0, new, -new), None
+            return jnp.where(self._coefficients(new)[1] > 0, new, -new), None
 
-        return lax.scan(step, x, jax.random.normal(key, (_SIMULATION_SUBSTEPS,), x.dtype))[0]
+        return loops.scan(step, x, jax.random.normal(key, (_SIMULATION_SUBSTEPS,), x.dtype))[0]
 
     def default_method(self) -> AbstractMethod:
         from .dtq import DTQ
@@ -100,7 +100,7 @@ class AbstractSDE(AbstractModel):
         require_scalar_series(data, type(self).__name__)
         yield from ()
 
-    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    def _draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         """Paths that begin at the design's first observation, as the likelihood assumes."""
         blank = isinstance(design, int)
         data = (
@@ -119,7 +119,7 @@ class AbstractSDE(AbstractModel):
 
             start = jnp.where(unseen, self.typical_value(), y[first]).astype(y.dtype)
             items = (track.steps.index, track.steps.dt, jax.random.split(key, len(y)))
-            path = lax.scan(step, start, items)[1]
+            path = loops.scan(step, start, items)[1]
             drawn = path if blank else jnp.where(jnp.isnan(y) & ~unseen, jnp.nan, path)
             return (
                 path[:, None],

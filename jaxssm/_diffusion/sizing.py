@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._core.arrays import common_dtype
-from .._core.data import AbstractTimeSeries
+from .._core.data import AbstractTimeSeries, Times
 from .euler import Coordinate
 from .models import AbstractSDE
 
@@ -37,17 +37,15 @@ def survey(data: AbstractTimeSeries) -> Survey:
     """What the choices below depend on."""
     y = np.asarray(data.y).reshape(-1, data.steps)
     dt = 1.0 if data.dt is None else np.asarray(data.dt)
-    times = (
-        np.arange(data.steps, dtype=y.dtype) * dt if data.times is None else np.asarray(data.times)
-    )
-    times = np.broadcast_to(times, y.shape)
+    split = data.split_times() or Times.of(np.arange(data.steps, dtype=y.dtype) * dt)
+    times = np.broadcast_to(split.exact(), y.shape)
     unit, step = np.nonzero(~np.isnan(y))
     if len(unit) == 0:
         raise ValueError("`data` has no observations, and a diffusion needs one to start from.")
     gaps, last = np.diff(times[unit, step])[np.diff(unit) == 0], np.diff(unit, append=-1) != 0
     horizon = float(np.max(times[unit[last], -1] - times[unit, step][last]))
     row_gap = float(np.median(np.diff(times))) if data.steps > 1 else float(dt)
-    slack = 4 * float(np.finfo(y.dtype).eps * np.abs(times).max())
+    slack = float(split.slack(gaps.max(initial=0)))
     return Survey(y[unit, step].astype(float), gaps, y[unit, step][last], horizon, row_gap, slack)
 
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.interfaces import Concentration
 from .._core.linalg import accumulated_rounding, diagonal, matmul, matvec, symmetrize
 from .calculus import Expansion
@@ -135,4 +135,4 @@ def profile_of(
     vector, matrix = jnp.zeros_like(jacobian[0]), jnp.zeros_like(jacobian)
     still = jnp.zeros((len(root), len(vector)), root.dtype)
     start = (Profile(vector, vector, vector, matrix, vector, still), jnp.int32(0), jnp.array(True))
-    return lax.while_loop(lambda state: state[2], one_pass, start)[0]
+    return loops.while_loop(lambda state: state[2], one_pass, start)[0]

@@ -5,9 +5,9 @@ Equation numbers are those of Surya, "Some results on maximum likelihood from in
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from .._core import loops
 from .._core.arrays import Values, as_float_array, describe, is_traced
 from .._core.calling import check_count
 from .._core.data import AbstractData
@@ -112,7 +112,9 @@ def recursion(
     first = definite_inverse(complete)
     rate = jnp.eye(len(first), dtype=first.dtype) - matmul(first, observed)
     if steps is not None:
-        return symmetrize(lax.fori_loop(0, steps, lambda _, x: matmul(rate, x) + first, 0 * first))
+        return symmetrize(
+            loops.fori_loop(0, steps, lambda _, x: matmul(rate, x) + first, 0 * first)
+        )
 
     def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         """From step l to step 2l, since a rate near one would need millions."""
@@ -120,7 +122,7 @@ def recursion(
         return matmul(power, power), iterate + matmul(power, iterate)
 
     precision = jnp.finfo(first.dtype)
-    power, limit = lax.fori_loop(0, precision.nmant - 2, double, (rate, first))
+    power, limit = loops.fori_loop(0, precision.nmant - 2, double, (rate, first))
     return jnp.where(jnp.abs(diagonal(power)).max() < precision.eps, symmetrize(limit), jnp.nan)
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from .._core import loops
 from .._core.arrays import select
 from .._core.parameters import Vector
 from .curvature import Frame
@@ -99,7 +99,7 @@ def run(
     def turn(run: _Run) -> _Run:
         (best, steps, trace), (state, trial, _) = run.progress, run.proposal
         known = plan.resumes & (run.turns == 0)
-        probe = lax.cond(known, lambda: best, lambda: optimizer.probe(objective, trial))
+        probe = loops.cond(known, lambda: best, lambda: optimizer.probe(objective, trial))
         valid, begun = jnp.isfinite(probe.loss), jnp.isfinite(best.loss)
         change, slack = probe.loss - best.loss, objective.slack(probe)
         accepted = valid & (change <= slack)
@@ -142,7 +142,7 @@ def run(
     first = Proposal(optimizer.init(plan.first), plan.first, infinity)
     walk = start_walk(objective.layout, plan.first.dtype)
     start = _Run(progress, first, walk, infinity, zero, zero, skipped)
-    return lax.while_loop(lambda run: ~run.stopped, turn, start).progress
+    return loops.while_loop(lambda run: ~run.stopped, turn, start).progress
 
 
 def _guess(objective: Objective) -> Vector | None:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Int, Scalar
 
+from .._core import loops
 from .._core.arrays import select
 from .._core.linalg import diagonal
 from .._core.parameters import Vector
@@ -138,7 +138,7 @@ def maximise(
     start = _start(objective, optimizer, tolerance, trace_rows)
     if judges:
         start = start._replace(ridges=RidgeCheck.blank(start.surface.point))
-    end = lax.while_loop(lambda search: ~search.finished, one_round, start)
+    end = loops.while_loop(lambda search: ~search.finished, one_round, start)
     best = end.progress.best
     lacks_q = False if best.lacks_q is None else best.lacks_q
     surface, has_steps = objective.completed(end.surface, best), end.progress.steps < max_steps

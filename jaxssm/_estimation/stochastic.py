@@ -16,6 +16,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from .._core import loops
 from .._core.arrays import select
 from .._core.linalg import diagonal, dot, matmul, matvec, outer, sandwich, vecmat
 from .._core.parameters import Vector
@@ -77,7 +78,7 @@ def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Probe, _Dr
     expectation = method.expect(model, objective.data)
     # The model may close over a traced value, which `fit` cannot see among its arguments.
     loss = -never_differentiated(expectation.log_likelihood, _NO_DERIVATIVE)
-    lacks_q = lax.cond(
+    lacks_q = loops.cond(
         (index == 0) & jnp.isfinite(loss),
         lambda: ~expectation.exists(model, layout),
         lambda: jnp.array(False),
@@ -264,7 +265,7 @@ def maximise_stochastically(
         no,
         no,
     )
-    end = lax.while_loop(goes_on, iterate, first)
+    end = loops.while_loop(goes_on, iterate, first)
 
     point = jnp.where(end.converged, end.point, end.progress.best.point)
     known = select(end.measurements > 1, _mean(end.measured, end.measurements)[0], end.recent)

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.calling import impossible_unless
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Concentration, Evaluation
@@ -172,7 +172,7 @@ class AugmentedState(AbstractMethod):
             return Belief(last.mean[d:], last.cov[d:, d:], spread), posterior.likelihood().value
 
         if problem.is_panel:
-            belief, log_marginal = lax.scan(one_unit, prior, problem.units)
+            belief, log_marginal = loops.scan(one_unit, prior, problem.units)
         else:
             belief, log_marginal = one_unit(prior, problem.units)
         return _Posterior(belief, prior, log_marginal.sum())
@@ -210,7 +210,7 @@ def _augment(problem: Problem, unit: Unit) -> System:
     system, layout = problem.system, _coefficients(problem.model)
     (steps, q), d, k, dtype = unit.y.shape, len(problem.start.mean), layout.size, unit.y.dtype
     on_y, on_state = jax.jacfwd(
-        lambda values: layout.assign(problem.model, values).effects(unit.inputs, unit.state_inputs)
+        lambda values: layout.assign(problem.model, values)._effects(unit.inputs, unit.state_inputs)
     )(jnp.zeros(k, dtype))
 
     def pad(array: Array, axes: int) -> Array:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from .._core import loops
 from .._core.laws import Diffuse, Gaussian, InitialLaw, Stationary, sized_blocks
 from .._core.linalg import matmul, matvec, sandwich, symmetrize
 from .system import System
@@ -78,5 +78,5 @@ def _stationary_moments(
 
     precision = jnp.finfo(transition.dtype)
     start = (transition, offset, noise)
-    (power, mean, cov), _ = lax.scan(double, start, length=precision.nmant - 2)
+    (power, mean, cov), _ = loops.scan(double, start, length=precision.nmant - 2)
     return mean, symmetrize(cov), jnp.all(jnp.abs(power) < precision.eps)

@@ -23,7 +23,7 @@ def best_coefficients(
         def residuals(coefficients: Array) -> tuple[tuple[Array, tuple], tuple[Array, Array]]:
             trial = problem._replace(model=layout.assign(problem.model, coefficients))
             found = likelihood(trial, unit)
-            effects = trial.model.effects(unit.inputs, unit.state_inputs)
+            effects = trial.model._effects(unit.inputs, unit.state_inputs)
             return (found.residuals, effects), (found.residuals, found.weights)
 
         # Innovations are affine in the coefficients, and their variances are free of them.

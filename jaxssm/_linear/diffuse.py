@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._core import loops
 from .._core.laws import log_density
 from .._core.linalg import (
     accumulated_rounding,
@@ -84,7 +85,7 @@ def _while_diffuse(
     def unfinished(carry: tuple[Array, Array, PyTree]) -> Bool[Array, ""]:
         return (carry[0] < steps) & (carry[1] != 0).any()
 
-    return lax.while_loop(unfinished, advance, (jnp.int32(0), spread, found))[2]
+    return loops.while_loop(unfinished, advance, (jnp.int32(0), spread, found))[2]
 
 
 def resolve(
@@ -102,7 +103,7 @@ def resolve(
             return (rest, Resolution(both[d:], jnp.where(pivot, t, step))), None
 
         loadings = jnp.where(seen[t][:, None], now.observation, 0)
-        return lax.scan(observe, (spread, found), loadings)[0]
+        return loops.scan(observe, (spread, found), loadings)[0]
 
     first = Resolution(jnp.eye(k, dtype=spread.dtype), jnp.where(known, -1, jnp.int32(steps)))
     basis, when = _while_diffuse(step, system, spread, first, steps)
@@ -152,7 +153,7 @@ def compact(spread: Float[Array, "d k"]) -> Float[Array, "d d"]:
         rest, pivot = _gather(rest, rest[row])
         return jnp.where(pivot[None], 0, rest), jnp.where(pivot[None], rest, 0).sum(axis=1)
 
-    return lax.scan(extract, spread, jnp.arange(len(spread)))[1].T
+    return loops.scan(extract, spread, jnp.arange(len(spread)))[1].T
 
 
 def products(left: Float[Array, "T m k"], right: Float[Array, "#T n k"]) -> Float[Array, "T m n"]:

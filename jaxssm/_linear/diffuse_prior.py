@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import loops
 from .._core.linalg import diagonal, matmul, matvec, reciprocal_or_zero
 from .system import System
 
@@ -55,6 +56,6 @@ def _reach(system: System) -> Float[Array, "q d"]:
             return (now.move(moved), largest), None
 
         start = (jnp.eye(d, dtype=dtype), jnp.zeros((q, d), dtype))
-        return lax.scan(advance, start, first + jnp.arange(2 * d))[0][1]
+        return loops.scan(advance, start, first + jnp.arange(2 * d))[0][1]
 
     return jax.vmap(window)(jnp.arange(0, steps, d)).max(axis=0)

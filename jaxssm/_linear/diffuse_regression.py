@@ -13,6 +13,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from .._core import loops
 from .._core.linalg import (
     diagonal,
     dot,
@@ -154,7 +155,7 @@ def running_factors(
         return jnp.where(jnp.arange(k + 1)[None] > index, rows, 0), factor[ends]
 
     gross = matmul(running_norms(columns), jnp.abs(basis))
-    rows, factors = lax.scan(clear, rows, (jnp.arange(k), gross.T))
+    rows, factors = loops.scan(clear, rows, (jnp.arange(k), gross.T))
     factors = jnp.moveaxis(factors, 0, 1)
     return Factors(factors[..., :k], factors[..., k], jnp.cumsum(rows[:, k] ** 2)[ends])
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core import loops
 from .._core.arrays import select
 from .._core.linalg import diagonal, ldl, matvec, reciprocal_or_zero
 from .._core.platform import anywhere
@@ -54,7 +54,7 @@ def decorrelator(system: System) -> Callable[[System, Array, Array], Entries]:
         singular = anywhere(
             noise <= jnp.finfo(noise.dtype).eps ** 0.5 * diagonal(now.observation_cov)
         )
-        return lax.cond(
+        return loops.cond(
             singular, lambda: _whiten(now, seen), lambda: _drop(now, seen, whitener, noise)
         )
 
@@ -68,7 +68,7 @@ def decorrelator(system: System) -> Callable[[System, Array, Array], Entries]:
         if complete is None:
             whitener, loading, noise = _whiten(now, seen)
         else:
-            whitener, loading, noise = lax.cond(
+            whitener, loading, noise = loops.cond(
                 anywhere(~seen), lambda: with_gaps(now, seen), lambda: complete
             )
         return Entries(matvec(whitener, value), loading, noise, matvec(abs(whitener), magnitude))
@@ -99,7 +99,7 @@ def _drop(
             new = (old - share * known * total, variance + share**2 * known)
             return (total + weight * old, precision + weight * share), new
 
-        _, (whitener, noise) = lax.scan(row, (0 * noise, 0 * noise[0]), (whitener, noise))
+        _, (whitener, noise) = loops.scan(row, (0 * noise, 0 * noise[0]), (whitener, noise))
         kept = jnp.arange(len(noise)) != index
         return jnp.where(kept[:, None] & kept[None, :], whitener, 0), jnp.where(kept, noise, 0)
 
@@ -107,7 +107,7 @@ def _drop(
         def new() -> tuple[Array, Array]:
             return select(seen[index], old, remove(*old, index))
 
-        return lax.cond(anywhere(~seen[index]), new, lambda: old), None
+        return loops.cond(anywhere(~seen[index]), new, lambda: old), None
 
-    (whitener, noise), _ = lax.scan(step, (whitener, noise), jnp.arange(len(seen)))
+    (whitener, noise), _ = loops.scan(step, (whitener, noise), jnp.arange(len(seen)))
     return whitener, exact_product(whitener, now.observation), noise

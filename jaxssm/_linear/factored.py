@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._core import loops
 from .._core.linalg import (
     diagonal,
     dot,
@@ -193,4 +194,4 @@ def run_factored_smoother(
 
     unseen = _Factor(jnp.eye(d, dtype=y.dtype), links.following.weights[-1])
     last = (jnp.zeros_like(links.means[0, d:]), unseen)
-    return record, lax.scan(step, last, links, reverse=True)[1]
+    return record, loops.scan(step, last, links, reverse=True)[1]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.laws import log_density
 from .._core.linalg import (
     accumulated_rounding,
@@ -136,7 +137,7 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
         return flush(full, jnp.abs(full) < residue)
 
     short = cov - outer(covariance, update.gain)
-    return Belief(mean, lax.cond(cancels, joseph, lambda short: short, short), spread), update
+    return Belief(mean, loops.cond(cancels, joseph, lambda short: short, short), spread), update
 
 
 def update_mean(

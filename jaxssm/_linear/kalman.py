@@ -129,7 +129,7 @@ class AbstractKalman(AbstractMethod):
         """Durbin and Koopman's simulation smoother: a draw from the model lends its error."""
 
         def error(key: PRNGKeyArray) -> Array:
-            draw = model.draw(key, data)
+            draw = model._draw(key, data)
             return draw.states - self.smooth(model, draw.data).mean
 
         states = self.smooth(model, data)

@@ -33,7 +33,7 @@ def step_law(
     """The law of the `"transition"` or of the `"observation"` at one step."""
     system = linear_system(model).arrays()
     now = system._replace(**{name: array[step.index] for name, array in system.varying().items()})
-    effects = model.effects(*jax.tree.map(lambda row: row[None], (step.inputs, step.state_inputs)))
+    effects = model._effects(*jax.tree.map(lambda row: row[None], (step.inputs, step.state_inputs)))
     effect = effects[part == "transition"]
     mean = matvec(getattr(now, part), x) + getattr(now, f"{part}_offset")
     return Gaussian(mean if effect is None else mean + effect[0], getattr(now, f"{part}_cov"))

@@ -1,10 +1,10 @@
 """Least squares for filtered regressors, which may be collinear or have vanished."""
 
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from .._core import loops
 from .._core.interfaces import Concentration
 from .._core.linalg import accumulated_rounding, matvec, outer, reciprocal_or_zero, vecmat
 from .._core.platform import one_at_a_time
@@ -72,4 +72,4 @@ def _solve(
     # This bounds the condition number, and is NaN if the columns are collinear.
     condition = len(gram) * jnp.sum(root**2)
     safe = condition < jnp.finfo(gram.dtype).eps ** -0.5
-    return lax.cond(safe, by_normal_equations, by_singular_values), gram
+    return loops.cond(safe, by_normal_equations, by_singular_values), gram

@@ -53,7 +53,7 @@ class AbstractLinearGaussian(AbstractStateSpace):
     def system(self) -> "LinearGaussian":
         """The matrices that these parameters stand for."""
 
-    def effects(
+    def _effects(
         self, inputs: Float[Array, "T ..."] | None, state_inputs: Float[Array, "T ..."] | None
     ) -> tuple[Float[Array, "T q"] | None, Float[Array, "T d"] | None]:
         """What one unit's inputs add to its observations and to its transitions."""
@@ -115,7 +115,7 @@ class AbstractLinearGaussian(AbstractStateSpace):
 
         return Kalman()
 
-    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    def _draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         from .simulation import simulate_linear
 
         return simulate_linear(self, key, design)
@@ -134,7 +134,7 @@ class AbstractLinearGaussian(AbstractStateSpace):
                 ),
             )
 
-    def diagnose(self) -> None:
+    def _diagnose(self) -> None:
         self.system()
 
 
@@ -236,7 +236,7 @@ class LinearGaussian(AbstractLinearGaussian):
     def system(self) -> "LinearGaussian":
         return self
 
-    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+    def _redeclare(self, name: str, declaration: Declaration) -> Declaration:
         value = getattr(self, name)
         if not (hasattr(value, "ndim") and varies(name, value)):
             return declaration

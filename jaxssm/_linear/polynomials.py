@@ -5,9 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core import loops
 from .._core.arrays import Values, as_float_array
 from .._core.constraints import Bounds, Mask, Real, Value
 from .._core.fields import declare
@@ -29,7 +29,7 @@ def from_partial(partial: Coefficients) -> Coefficients:
             partial[order]
         ), None
 
-    return lax.scan(step, jnp.zeros_like(partial), jnp.arange(len(partial)))[0]
+    return loops.scan(step, jnp.zeros_like(partial), jnp.arange(len(partial)))[0]
 
 
 def to_partial(coefficients: Coefficients, limit: float) -> Coefficients:
@@ -39,7 +39,7 @@ def to_partial(coefficients: Coefficients, limit: float) -> Coefficients:
         last = jnp.clip(so_far[order], -limit, limit)
         return (so_far + last * _mirrored(so_far, order)) / (1 - last**2), last
 
-    return lax.scan(step, coefficients, jnp.arange(len(coefficients)), reverse=True)[1]
+    return loops.scan(step, coefficients, jnp.arange(len(coefficients)), reverse=True)[1]
 
 
 @dataclasses.dataclass(frozen=True)

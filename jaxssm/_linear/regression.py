@@ -13,6 +13,7 @@ from .._core.alignment import LabelledArray, column_order
 from .._core.arrays import Values, take
 from .._core.data import AbstractData, AbstractTimeSeries
 from .._core.fields import real
+from .._core.interfaces import guess_of
 from .._core.labels import Labels, attach, labels_of
 from .._core.parameters import AxisNames
 from .._core.reading import read_parameter, was_sorted_by_jax
@@ -79,7 +80,7 @@ class Regression(AbstractLinearGaussian):
     def system(self) -> LinearGaussian:
         return self.base.system()
 
-    def effects(
+    def _effects(
         self, inputs: Float[Array, "T ..."] | None, state_inputs: Float[Array, "T ..."] | None
     ) -> tuple[Float[Array, "T q"] | None, Float[Array, "T d"] | None]:
         _require_some(inputs, state_inputs)
@@ -126,7 +127,7 @@ class Regression(AbstractLinearGaussian):
         return self.base.state_names()
 
     def guess(self, data: AbstractData) -> Self | None:
-        base = self.base.guess(data)
+        base = guess_of(self.base, data)
         return None if base is None else eqx.tree_at(lambda model: model.base, self, base)
 
     def data_faults(self, data: AbstractData) -> Iterator[Fault]:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core import loops
 from .._core.linalg import diagonal, matmul, matvec, outer, sqrt_or_zero
 from .._core.platform import anywhere
 from .belief import Belief
@@ -63,7 +64,7 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
         closed_loop, std = lax.stop_gradient((matrix[:d, :d], sqrt_or_zero(diagonal(cov))))
         scale = jnp.where(std > 0, std, 1)
         faded = (
-            lax.fori_loop(0, _BLOCK, lambda _, x: matvec(closed_loop, x), memory * scale) / scale
+            loops.fori_loop(0, _BLOCK, lambda _, x: matvec(closed_loop, x), memory * scale) / scale
         )
         memory = jnp.where(regular, faded, nudge)
         still = jnp.all(jnp.abs(cov - carry.belief.cov) <= eps**0.85 * outer(std, std))
@@ -80,7 +81,7 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
         def move(mean: Array, push: Array) -> tuple[Array, Array]:
             return matvec(settled.matrix[:d, :d], mean) + push, mean
 
-        last, means = lax.scan(move, carry.belief.mean, pushes[:, :d] + offsets)
+        last, means = loops.scan(move, carry.belief.mean, pushes[:, :d] + offsets)
         residuals = pushes[:, d:] + matmul(means, settled.matrix[d:, :d].T)
         exponents, no = (residuals**2).sum(axis=1) / 2, jnp.zeros(_BLOCK, bool)
         terms = settled.constant - (exponents if k == 0 else jnp.zeros_like(exponents))
@@ -95,7 +96,7 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
     def block(state: tuple, item: tuple[dict[str, Array], Array]) -> tuple[tuple, Tally]:
         now, y = system._replace(**item[0]), item[1]
         unsettled = anywhere(~state[-1] | _disturbed(now, y))
-        return lax.cond(unsettled, lambda: slowly(state, now, y), lambda: quickly(state, now, y))
+        return loops.cond(unsettled, lambda: slowly(state, now, y), lambda: quickly(state, now, y))
 
     def in_blocks(x: Array, fill: float) -> Array:
         padded = jnp.pad(x, [(0, -steps % _BLOCK)] + [(0, 0)] * (x.ndim - 1), constant_values=fill)
@@ -105,7 +106,7 @@ def tally(system: System, start: Belief, y: Float[Array, "T q"]) -> Tally:
     unknown = _Settled(*(jnp.zeros(shape, y.dtype) for shape in ((d + q, d + q), (), (q,))))
     items = ({name: in_blocks(x, 0) for name, x in system.varying().items()}, in_blocks(y, np.nan))
     first = (Carry.first(start, y), unknown, nudge, jnp.zeros(k, y.dtype), jnp.array(False))
-    _, tallies = lax.scan(block, first, items)
+    _, tallies = loops.scan(block, first, items)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], tallies)
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from .._core import loops
 from .._core.linalg import matmul
 from .shifts import Shifts
 
@@ -101,7 +101,7 @@ def scan_in_time(
         return step(carry, system._replace(**slices[0]), slices[1])
 
     lean_body = jax.checkpoint(body, prevent_cse=False)
-    return lax.scan(lean_body, carry, (system.varying(), items), reverse=reverse)
+    return loops.scan(lean_body, carry, (system.varying(), items), reverse=reverse)
 
 
 def map_in_time(function: Callable[[System, Any], Any], system: System, items: PyTree) -> Any:

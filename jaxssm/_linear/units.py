@@ -63,7 +63,7 @@ class Problem(NamedTuple):
 
     def system_for(self, unit: Unit) -> System:
         """The system with the effects of one unit's inputs."""
-        return self.system.with_effects(*self.model.effects(unit.inputs, unit.state_inputs))
+        return self.system.with_effects(*self.model._effects(unit.inputs, unit.state_inputs))
 
     def each_unit(self, function: Callable[..., Result], *more: PyTree) -> Result:
         """Apply `function` to the series, or to each unit of the panel."""

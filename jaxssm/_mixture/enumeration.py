@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._core import loops
 from .._core.arrays import describe
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractExpectation, AbstractMethod, AbstractModel, Evaluation
@@ -57,7 +57,7 @@ class Enumeration(AbstractMethod):
 
     def evaluate(self, model: AbstractModel, data: AbstractData) -> Evaluation:
         model = _mixture(model)
-        return _total(model.unit_log_likelihoods(data), model.present(data))
+        return _total(model.unit_log_likelihoods(data), model._present(data))
 
     def sample(
         self, model: AbstractModel, data: AbstractData, key: PRNGKeyArray, draws: int
@@ -71,26 +71,26 @@ class Enumeration(AbstractMethod):
     def smooth(self, model: AbstractModel, data: AbstractData) -> Memberships:
         model = _mixture(model)
         total, memberships = _memberships(model, data)
-        mean = jnp.where(model.present(data)[:, None], memberships.T, jnp.nan)
+        mean = jnp.where(model._present(data)[:, None], memberships.T, jnp.nan)
         cov = jax.vmap(lambda p: jnp.diag(p) - jnp.outer(p, p))(mean)
         return Memberships(mean, cov, total.log_likelihood, total.status)
 
     def expect(self, model: AbstractModel, data: AbstractData) -> AbstractExpectation:
         model = _mixture(model)
         total, memberships = _memberships(model, data)
-        return model.expectation(data, memberships, total)
+        return model._expectation(data, memberships, total)
 
     def review(
         self, model: AbstractModel, data: AbstractData, layout: Layout
     ) -> tuple[Status, Bool[Array, " p"]]:
         model = _mixture(model)
         empty = _memberships(model, data)[1].sum(axis=1) < _NEGLIGIBLE
-        twins = _twins(model.signatures(data)) & ~empty[:, None] & ~empty[None, :]
+        twins = _twins(model._signatures(data)) & ~empty[:, None] & ~empty[None, :]
         twinned = twins.any(axis=1)
 
         def both(values: Vector) -> Float[Array, "2 classes n"]:
             moved = layout.assign(model, values)
-            rows = jnp.stack([moved.log_densities(data), moved.signatures(data)])
+            rows = jnp.stack([moved.log_densities(data), moved._signatures(data)])
             return jnp.where(jnp.isfinite(rows), rows, 0)
 
         def parameters() -> Bool[Array, " p"]:
@@ -104,11 +104,13 @@ class Enumeration(AbstractMethod):
             )
             return touch[0] | (touch[1] & ~touch[2])
 
-        flags = lax.cond((empty | twinned).any(), parameters, lambda: jnp.zeros(layout.size, bool))
+        flags = loops.cond(
+            (empty | twinned).any(), parameters, lambda: jnp.zeros(layout.size, bool)
+        )
         status = first_failure(
             status_if(empty.any(), StatusCode.EMPTY_CLASS),
             status_if(twinned.any(), StatusCode.IDENTICAL_CLASSES),
-            model.caveat(data),
+            model._caveat(data),
         )
         return status, flags
 
@@ -135,7 +137,7 @@ def _total(terms: Float[Array, " n"], present: Bool[Array, " n"]) -> Evaluation:
 def _memberships(
     model: AbstractMixture, data: AbstractData
 ) -> tuple[Evaluation, Float[Array, "classes n"]]:
-    present = model.present(data)
+    present = model._present(data)
     terms, memberships = mix(model.log_densities(data))
     return _total(terms, present), jnp.where(present[None], memberships, 0)
 

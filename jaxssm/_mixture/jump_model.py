@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar, Shaped
 
+from .._core import loops
 from .._core.alignment import match
 from .._core.arrays import Values, as_float_array, is_traced, readable, take
 from .._core.columns import index_of
@@ -182,7 +183,7 @@ class JumpMixture(AbstractMixture):
         free = np.pad(self.allowed, [(0, 0), (1, 0), (0, 0)], constant_values=True)
         on_boundary = jnp.any(self.natural_parameters()[1] & free)
         vanishing = jax.checkpoint(JumpMixture._vanishing_terms)
-        return terms + jax.lax.cond(
+        return terms + loops.cond(
             on_boundary, lambda: vanishing(self, data), lambda: jnp.zeros_like(terms)
         )
 
@@ -210,18 +211,18 @@ class JumpMixture(AbstractMixture):
         rates = with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
         return jnp.concatenate([self.weights_by_start().T[:, None], rates], axis=1)
 
-    def expectation(
+    def _expectation(
         self, data: AbstractData, memberships: Float[Array, "M n"], total: Evaluation
     ) -> AbstractExpectation:
         # Regime by regime: for one product, XLA would transpose the statistics at every step.
         totals = [jnp.matmul(_statistics(data), row, precision="highest") for row in memberships]
         return _Totals(total.log_likelihood, total.status, jnp.stack(totals))
 
-    def signatures(self, data: AbstractData) -> Float[Array, "M n"]:
+    def _signatures(self, data: AbstractData) -> Float[Array, "M n"]:
         equal = eqx.tree_at(lambda model: model.weights, self, jnp.ones_like(self.weights))
         return equal.log_densities(data)
 
-    def caveat(self, data: AbstractData) -> Status:
+    def _caveat(self, data: AbstractData) -> Status:
         visited = diagonal(_statistics(data)[1:].sum(axis=-1)) > 0
         return status_if((~visited & self.transient()).any(), StatusCode.UNVISITED_STATE)
 
@@ -229,7 +230,7 @@ class JumpMixture(AbstractMixture):
         """Which states can be left, in some regime."""
         return np.any(self.allowed, axis=(0, 2))
 
-    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+    def _redeclare(self, name: str, declaration: Declaration) -> Declaration:
         if name == "rates":
             return Declaration(Intensities(closed=True, allowed=self.allowed))
         by_start = np.ndim(self.weights) == 2
@@ -253,7 +254,7 @@ class JumpMixture(AbstractMixture):
         states = data.labels.states
         return {"rates": [None, states, states], "weights": [states, None][-self.weights.ndim :]}
 
-    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    def _draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         from .jump_simulation import simulate_paths
 
         return simulate_paths(self, key, design)

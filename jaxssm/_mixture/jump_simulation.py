@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._core import loops
 from .._core.arrays import cast, common_dtype, is_traced
 from .._core.calling import check_key, checked_data, checked_model
 from .._core.data import AbstractData
@@ -110,7 +110,7 @@ def simulate_paths(model: JumpMixture, key: PRNGKeyArray, design: int | Abstract
 
     counts = jnp.zeros((size, states, states), plan.horizon.dtype)
     carry = (walkers, counts, counts[:, 0])
-    _, counts, occupation = lax.while_loop(lambda carry: carry[0].moving.any(), record, carry)
+    _, counts, occupation = loops.while_loop(lambda carry: carry[0].moving.any(), record, carry)
     return Simulation(plan.regime, JumpPaths(plan.start, counts, occupation), plan.status)
 
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import PRNGKeyArray, Scalar, Shaped
 
+from .._core import loops
 from .._core.arrays import Values, is_traced
 from .._core.calling import check_count, check_key, checked_data
 from .._core.labels import attach
@@ -66,7 +66,7 @@ def _best(
     def one_start(key: PRNGKeyArray) -> tuple[JumpMixture, Scalar]:
         scatter = jnp.exp(jax.random.normal(key, model.rates.shape, model.rates.dtype))
         start = eqx.tree_at(lambda model: model.rates, model, model.rates * scatter)
-        end, log_likelihoods = lax.scan(step, start, length=_EM_STEPS)
+        end, log_likelihoods = loops.scan(step, start, length=_EM_STEPS)
         return end, log_likelihoods[-1]
 
     models, log_likelihoods = sweep(one_start, keys)

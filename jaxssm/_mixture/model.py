@@ -72,7 +72,7 @@ class AbstractMixture(AbstractModel):
 
     def log_densities(self, data: AbstractData) -> Float[Array, "classes n"]:
         """`complete_log_density` of every unit; for a unit without data, that of some other."""
-        units, present = self.units(data), self.present(data)
+        units, present = self._units(data), self._present(data)
         stand_in = jnp.where(present, jnp.arange(len(present)), jnp.argmax(present))
         densities = jax.vmap(self.complete_log_density)(jax.tree.map(lambda x: x[stand_in], units))
         if jnp.ndim(densities) != 2:
@@ -82,7 +82,7 @@ class AbstractMixture(AbstractModel):
             )
         return densities.T
 
-    def units(self, data: AbstractData) -> Any:
+    def _units(self, data: AbstractData) -> Any:
         """The units, as a tree of arrays with a leading unit axis."""
         if isinstance(data, JumpPaths):
             return Path(data.start, data.counts, data.occupation)
@@ -93,28 +93,28 @@ class AbstractMixture(AbstractModel):
         times = None if data.times is None else jnp.broadcast_to(data.times, data.y.shape[:-1])
         return Unit(data.y, data.inputs, times)
 
-    def present(self, data: AbstractData) -> Bool[Array, " n"]:
+    def _present(self, data: AbstractData) -> Bool[Array, " n"]:
         """Which units hold any data. The others add nothing to the likelihood."""
         if isinstance(data, JumpPaths):
             return data.present
-        y = self.units(data).y
+        y = self._units(data).y
         return ~jnp.isnan(y).reshape(len(y), -1).all(axis=1)
 
     def unit_log_likelihoods(self, data: AbstractData) -> Float[Array, " n"]:
         """The log-likelihood of each unit."""
         return mix(self.log_densities(data))[0]
 
-    def expectation(
+    def _expectation(
         self, data: AbstractData, memberships: Float[Array, "classes n"], total: Evaluation
     ) -> AbstractExpectation:
         """What Q needs to know, given the class probabilities of the units."""
         return _Memberships(total.log_likelihood, total.status, data, memberships)
 
-    def signatures(self, data: AbstractData) -> Float[Array, "classes n"]:
+    def _signatures(self, data: AbstractData) -> Float[Array, "classes n"]:
         """Rows that differ by a constant exactly when two classes are the same."""
         return self.log_densities(data)
 
-    def caveat(self, data: AbstractData) -> Status:
+    def _caveat(self, data: AbstractData) -> Status:
         """A reason, of this model's own, why the data cannot identify it."""
         return status_if(False, StatusCode.UNIDENTIFIED)
 
@@ -123,14 +123,14 @@ class AbstractMixture(AbstractModel):
 
         return Enumeration()
 
-    def draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    def _draw(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         sized = isinstance(design, int)
         if isinstance(design, int):
             design = Series(jnp.zeros(design, common_dtype(self)))
         if not isinstance(design, AbstractTimeSeries):
             raise TypeError("`design` must be a number of units, a Series or a Panel.")
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(len(design.y)))
-        classes, y = jax.vmap(self.sample_unit)(keys, self.units(design))
+        classes, y = jax.vmap(self.sample_unit)(keys, self._units(design))
         y = y.astype(design.y.dtype)
         if sized:
             data = Series(y)

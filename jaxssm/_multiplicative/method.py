@@ -229,8 +229,8 @@ def _suitable(model: MultiplicativeOU, data: AbstractData) -> int:
     data = time_series(data)
     y, k, rate = np.asarray(data.y), model.shape, float(model.rate)
     dt = 1.0 if data.dt is None else float(data.dt)
-    if data.times is not None and data.steps > 1:
-        dt = float(np.quantile(np.diff(data.times), 0.25))
+    if (times := data.split_times()) is not None and data.steps > 1:
+        dt = float(np.quantile(times.gaps(), 0.25))
     step = float(model.sigma) * math.sqrt(
         -math.expm1(-2 * rate * dt) / (2 * rate) if rate * dt > 1e-6 else dt
     )

@@ -117,7 +117,7 @@ class MultiplicativeOU(AbstractStateSpace):
 
         return GammaMixture()
 
-    def redeclare(self, name: str, declaration: Declaration) -> Declaration:
+    def _redeclare(self, name: str, declaration: Declaration) -> Declaration:
         stationary = name == "rate" and isinstance(self.initial, Stationary)
         return Declaration(_Reverting()) if stationary else declaration
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.arrays import prepend
 from .._core.linalg import reciprocal_or_zero
 from .._core.reversion import reversion
@@ -53,7 +54,7 @@ def _horner(weights: Float[Array, " n"], carried: Scalar, noise: Scalar) -> Floa
     def step(so_far: Array, weight: Array) -> tuple[Array, None]:
         return drop * so_far + jnp.concatenate([weight[None], keep * so_far[:-1]]), None
 
-    return lax.scan(step, jnp.zeros_like(weights), weights, reverse=True)[0]
+    return loops.scan(step, jnp.zeros_like(weights), weights, reverse=True)[0]
 
 
 @thin.defjvp
@@ -116,7 +117,7 @@ def run_filter(model: MultiplicativeOU, track: Track, size: int) -> Record:
 
     def scan(variance: Array, weights: Array, lost: Array, first: int) -> Record:
         items = (y[first:], decays[first:], noises[first:])
-        record = lax.scan(jax.checkpoint(step, prevent_cse=False), (variance, weights), items)[1]
+        record = loops.scan(jax.checkpoint(step, prevent_cse=False), (variance, weights), items)[1]
         return record._replace(discarded=record.discarded.at[:1].add(lost))
 
     def after_point(point: Array) -> tuple[Array, Array]:
@@ -189,4 +190,4 @@ def run_smoother(
         return earlier, (smoothed, discarded)
 
     flat = (jnp.zeros((), dtype), jnp.eye(1, size, dtype=dtype)[0])
-    return lax.scan(step, flat, (filtered, track.y[:, 0], decays, noises), reverse=True)[1]
+    return loops.scan(step, flat, (filtered, track.y[:, 0], decays, noises), reverse=True)[1]

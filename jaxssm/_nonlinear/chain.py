@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Scalar
 
+from .._core import loops
 from .._core.arrays import prepend
 from .._core.statespace import (
     AbstractStateSpace,
@@ -97,7 +98,7 @@ def forward(chain: Chain) -> tuple[Float[Array, "T n"], Float[Array, " T"], Stat
         check_start(track.start, prior)
         prior = track.start
     first, opening = update(prior, track.at(0), jnp.zeros((), prior.dtype))
-    _, rest = lax.scan(step, first, track.at(slice(1, None)))
+    _, rest = loops.scan(step, first, track.at(slice(1, None)))
     filtered, terms, aliasing = prepend(opening, rest)
 
     # Mass at an edge is no fault if the state's range ends there.
@@ -129,5 +130,5 @@ def backward(chain: Chain, filtered: Float[Array, "T n"]) -> tuple[Array, Array]
         return smoothed, (smoothed, ratio)
 
     items = (filtered[:-1], chain.track.at(slice(1, None)).steps)
-    _, (smoothed, ratios) = lax.scan(step, filtered[-1], items, reverse=True)
+    _, (smoothed, ratios) = loops.scan(step, filtered[-1], items, reverse=True)
     return jnp.concatenate([smoothed, filtered[-1:]]), ratios

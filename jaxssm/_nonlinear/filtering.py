@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._core import loops
 from .._core.arrays import prepend
 from .._core.laws import Gaussian
 from .._core.statespace import (
@@ -120,7 +120,7 @@ def run_filter(
             parents = systematic(pick_key, cloud.weights, size)
             return cloud.particles[parents], even, parents
 
-        before, log_weights, parents = lax.cond(
+        before, log_weights, parents = loops.cond(
             cloud.effective_size() < threshold * size,
             resample,
             lambda: (cloud.particles, cloud.log_weights, everyone),
@@ -134,7 +134,7 @@ def run_filter(
         check_start(track.start, start)
         start = track.start
     cloud, opening = weigh(start.particles, start.log_weights, everyone, track.at(0))
-    last, rest = lax.scan(step, cloud, track.at(slice(1, None)))
+    last, rest = loops.scan(step, cloud, track.at(slice(1, None)))
     return last, prepend(opening, rest)
 
 
@@ -168,4 +168,4 @@ def _move(
 
     if model.proposal_law(before[0], now.y, now.steps) is None:
         return blind()
-    return lax.cond(jnp.isnan(now.y).any(), blind, guided)
+    return loops.cond(jnp.isnan(now.y).any(), blind, guided)

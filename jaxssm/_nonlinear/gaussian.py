@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core import loops
 from .._core.arrays import prepend
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel, Evaluation
@@ -118,7 +118,7 @@ class _AbstractGaussianFilter(AbstractMethod):
 
             last = (record.mean[-1], record.cov[-1])
             items = (record.mean[:-1], record.cov[:-1], track.at(slice(1, None)))
-            _, earlier = lax.scan(step, last, items, reverse=True)
+            _, earlier = loops.scan(step, last, items, reverse=True)
             return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
 
         def finish(track: Track, record: _Record) -> tuple[_Smoothed, Array]:
@@ -161,7 +161,7 @@ class _AbstractGaussianFilter(AbstractMethod):
             check_start(track.start, prior)
             prior = track.start
         first, opening = update(prior[0], prior[1], jnp.array(False), track.at(0))
-        _, rest = lax.scan(step, first, track.at(slice(1, None)))
+        _, rest = loops.scan(step, first, track.at(slice(1, None)))
         return prepend(opening, rest)
 
     def _run(

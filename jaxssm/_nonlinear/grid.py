@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from .._core import loops
 from .._core.arrays import Values, as_float_array, is_traced
 from .._core.calling import check_count
 from .._core.data import AbstractData
@@ -98,7 +99,7 @@ class Grid(AbstractMethod):
                 jax.random.fold_in(key, 0), jnp.log(filtered[-1:]), shape=(draws,)
             )
             items = (filtered[:-1], chain.track.at(slice(1, None)).steps)
-            _, chosen = lax.scan(step, last, items, reverse=True)
+            _, chosen = loops.scan(step, last, items, reverse=True)
             return chain.nodes[jnp.concatenate([chosen, last[None]])]
 
         total, paths = self._run(model, data, backwards, unit_keys(key, data))

@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from .._core import loops
 from .._core.arrays import Values, describe, is_traced, prepend, select
 from .._core.calling import (
     argument_status,
@@ -220,7 +220,7 @@ def _compute(
     indices = jnp.arange(options.repeats, dtype=jnp.int32)
     fine, zeros, _ = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_repeat, indices[0]))
     start = (fine, zeros._replace(found=~zeros.found), zeros.x)
-    (filtering, modes, squares), dependences = lax.scan(accumulate, start, indices)
+    (filtering, modes, squares), dependences = loops.scan(accumulate, start, indices)
     recursion = jax.vmap(_covariances) if is_panel(data) else _covariances
     cov = recursion(modes.observed, modes.cross)
 
@@ -249,7 +249,7 @@ def _covariances(observed: Float[Array, "T d d"], cross: Float[Array, "T d d"]) 
         cov = inverse + sandwich(matmul(inverse, item[1]), later)
         return cov, cov
 
-    return lax.scan(step, jnp.zeros_like(observed[0]), (observed, cross), reverse=True)[1]
+    return loops.scan(step, jnp.zeros_like(observed[0]), (observed, cross), reverse=True)[1]
 
 
 def _arrivals(model: AbstractStateSpace, parents: Array, step: Step) -> Callable[[Array], Array]:
@@ -298,5 +298,5 @@ def _sweep(
         return jnp.where(jnp.isfinite(modes.x), modes.x, following), modes
 
     indices = jnp.arange(1, count, dtype=jnp.int32)
-    second, later = lax.scan(step, clouds.particles[-1, 0], indices, reverse=True)
+    second, later = loops.scan(step, clouds.particles[-1, 0], indices, reverse=True)
     return prepend(solve(0, second, True), later)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from .._core import loops
 from .._core.arrays import select
 from .._core.linalg import diagonal, dot, matmul, matvec, outer, rounding, row_sums
 from .._core.platform import eigh
@@ -150,6 +151,6 @@ def find_mode(
     begin = _Climb(
         blank._replace(x=start), 0 * start, jnp.int32(-1), jnp.int32(0), jnp.array(False)
     )
-    end = lax.while_loop(goes_on, turn, begin)
+    end = loops.while_loop(goes_on, turn, begin)
     found = end.arrived & absolute_inverse(end.best.observed)[1] & jnp.isfinite(end.best.value)
     return end.best, end.steps, found

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._core import loops
 from .._core.statespace import AbstractStateSpace, observation_density, stand_in, state_density
 from .._core.timeline import Step, Track
 from .filtering import Cloud, History
@@ -63,7 +64,7 @@ def simulate_backwards(
     last = clouds.particles[-1][chosen]
     earlier = jax.tree.map(lambda x: x[:-1], clouds)
     items = (earlier, history.parents[1:], track.at(slice(1, None)).steps)
-    (roots, _), paths = lax.scan(step, (chosen, last), items, reverse=True)
+    (roots, _), paths = loops.scan(step, (chosen, last), items, reverse=True)
     return Paths(jnp.concatenate([paths, last[None]]), roots)
 
 
@@ -113,4 +114,4 @@ def complete_log_likelihoods(
 
     first = joint.first(paths[0])
     items = (paths[:-1], paths[1:], track.at(slice(1, None)), alive[1:])
-    return lax.scan(step, (jnp.where(alive[0], first, 0), first), items)[0]
+    return loops.scan(step, (jnp.where(alive[0], first, 0), first), items)[0]

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._core import loops
 from .._core.arrays import Tree, prepend
 from .._core.calling import without_gradient
 from .._core.statespace import AbstractStateSpace
@@ -81,7 +81,7 @@ class Run(NamedTuple):
         terms = joint.first(cloud.particles[rows])
         first = normalised(terms if start is None else terms + start.log_weights[rows], cloud)
         items = (clouds.particles[:-1], *later, self.track.at(slice(1, None)))
-        return prepend(first, lax.scan(step, first, items)[1])
+        return prepend(first, loops.scan(step, first, items)[1])
 
 
 def with_supports_checked(smooth: Tree, run: Run, witnesses: Witnesses, encloses: bool) -> Tree:

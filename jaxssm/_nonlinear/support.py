@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
+from .._core import loops
 from .._core.laws import Gaussian
 from .._core.linalg import rounding
 from .._core.statespace import AbstractStateSpace, Law, observation_density, stand_in, state_density
@@ -184,7 +185,7 @@ def moves_support(
         return jnp.where(moved | spoilt, row + 1, onward), flags, found | moved
 
     start = (jnp.int32(0), jnp.zeros(starts[-1], bool), jnp.array(False))
-    _, flags, found = lax.while_loop(lambda state: state[0] < len(order), test, start)
+    _, flags, found = loops.while_loop(lambda state: state[0] < len(order), test, start)
     # If inputs move a support only together, none of them is cleared.
     flags |= found & ~flags.any()
     return jax.tree.unflatten(structure, [flags[number] for number in numbers])

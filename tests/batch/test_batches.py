@@ -159,3 +159,25 @@ def test_a_mesh_gives_the_results_of_one_device(processes, devices, tmp_path):
         assert_allclose(
             ssm.load(tmp_path / f"{rank}.npz").draws(), small_study().draws(), rtol=1e-14
         )
+
+
+class TwoGauges(ssm.AbstractLinearGaussian):
+    base: ssm.LocalLevel
+    noise_var: float = ssm.nonnegative()
+
+    def system(self):
+        return ssm.LinearGaussian(
+            transition=1.0,
+            transition_cov=self.base.level_var,
+            observation=[1.0, 1.0],
+            observation_cov=jax.numpy.stack([self.base.noise_var, self.noise_var]),
+        )
+
+
+def test_the_truth_of_a_parameter_is_not_that_of_its_namesake_in_a_part():
+    def estimator(data):
+        mean = data.y.mean()
+        return {"noise_var": mean, "level_var": mean, "base": {"noise_var": mean}}
+
+    study = ssm.study(TwoGauges(LEVEL, 9.0), KEY, 3, replicates=2, estimator=estimator)
+    assert study.truth == {"noise_var": 9, "level_var": 0.5, "base": {"noise_var": 1}}

@@ -442,3 +442,11 @@ def test_labelled_matrices_are_matched_by_name(rows, columns, series):
     )
     expected = stats.multivariate_normal(X.mean(), X.cov()).logpdf(X).sum()
     assert_allclose(ssm.log_likelihood(model, X.iloc[:, series]), expected)
+
+
+def test_a_diffusion_in_float32_keeps_the_gaps_between_large_times():
+    days, y = np.array([0, 0.001, 0.002, 0.003, 0.0055, 0.012]), np.cos(np.arange(6.0)) / 20
+    with jax.enable_x64(False):
+        brownian, euler = ssm.OrnsteinUhlenbeck(rate=0.0), ssm.DTQ(1, extrapolate=False)
+        found = ssm.log_likelihood(brownian, ssm.Series(y, times=59_000 + days), method=euler)
+    assert_allclose(found, stats.norm(0, np.diff(days) ** 0.5).logpdf(np.diff(y)).sum(), rtol=1e-5)

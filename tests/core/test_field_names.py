@@ -1,0 +1,63 @@
+"""A parameter may have any ordinary name, though it shares a namespace with the model's hooks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxssm as ssm
+
+Y = [0.0, 0.5]
+
+
+class Polynomial(ssm.AbstractSDE):
+    coefficients: jax.Array = ssm.real()
+
+    def drift(self, x):
+        return jnp.polyval(self.coefficients, x)
+
+    def diffusion(self, x):
+        return 1.0
+
+
+class Shifted(ssm.AbstractLinearGaussian):
+    effects: jax.Array = ssm.real()
+    draw: float = ssm.constant(default=1.0)
+
+    def system(self):
+        return ssm.LinearGaussian(
+            transition=0.0,
+            transition_cov=0.0,
+            observation=1.0,
+            observation_cov=self.draw,
+            observation_offset=self.effects,
+            initial=ssm.Gaussian(0.0, 0.0),
+        )
+
+
+class Quiz(ssm.AbstractMixture):
+    guess: float = ssm.interval(0, 1)
+    units: float = ssm.constant(default=1.0)
+    present: float = ssm.constant(default=1.0)
+
+    def complete_log_density(self, unit):
+        return jnp.log(jnp.where(unit.y > 0, self.guess, 1 - self.guess)) * self.units
+
+
+def test_parameters_may_have_the_names_of_hooks():
+    euler = ssm.DTQ(1, extrapolate=False)
+    assert_allclose(
+        ssm.log_likelihood(Polynomial([-1, 0]), Y, method=euler), stats.norm.logpdf(0.5)
+    )
+    assert_allclose(ssm.log_likelihood(Shifted(1.0), Y), stats.norm.logpdf(Y, 1).sum())
+    assert np.isfinite(ssm.simulate(Shifted(1.0), jax.random.key(0), 2).data.y).all()
+    assert_allclose(ssm.fit(Quiz(0.5), [1, 0, 0, 0]).model.guess, 0.25, rtol=1e-5)
+
+
+def test_a_field_that_hides_a_method_is_named():
+    with pytest.warns(UserWarning, match="`title` of Titled hides a method"):
+
+        class Titled(Shifted):
+            title: float = ssm.real(default=0.0)
