@@ -64,7 +64,7 @@ def common_lengths(found: Survey) -> tuple[Vector, bool]:
     return lengths, not (np.abs(gaps[:, None] - lengths) <= found.slack).any(axis=1).all()
 
 
-_compiled_coefficients: Callable[..., tuple] = eqx.filter_jit(AbstractSDE.coefficients)
+_compiled_coefficients: Callable[..., tuple] = eqx.filter_jit(AbstractSDE._coefficients)
 
 
 def _at(model: AbstractSDE, x: Vector, power: float = 0.0) -> tuple[Vector, Vector]:

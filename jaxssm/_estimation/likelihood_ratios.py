@@ -8,10 +8,12 @@ import jax
 import numpy as np
 import scipy
 
+from .._core.alignment import match
 from .._core.arrays import Values, as_float_array
 from .._core.calling import checked_data, compiled_evaluation
 from .._core.constraints import Simplex
 from .._core.data import AbstractData
+from .._core.dates import holds_dates
 from .._core.parameters import Block, layout_of
 from .._core.results import normal_quantile
 from .._core.status import FitWarning, warn
@@ -45,6 +47,9 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, boundary: bool = False)
     """
     _check_maximum(restricted, "restricted")
     _check_maximum(full, "full")
+    if all(holds_dates(fit.labels.index) for fit in (restricted, full)):
+        problem, advice = "The fits are of different dates", "Fit both to the same data."
+        match(restricted.labels.index, full.labels.index, problem, advice)
     df = len(full.names) - len(restricted.names)
     if df <= 0:
         raise ValueError(f"`full` must have more parameters than `restricted`, but has {df:+d}.")

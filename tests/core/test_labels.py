@@ -61,6 +61,10 @@ def test_a_fit_knows_its_columns_after_a_file_a_copy_and_a_batch(tmp_path):
     assert again.names == fit.names
     assert_allclose(again.estimates, fit.estimates, rtol=1e-6)
 
+    later = ssm.Series(noisy.values, inputs=X.shift(1, freq="MS"))
+    with pytest.raises(ValueError, match="different dates"):
+        ssm.likelihood_ratio_test(fit, ssm.fit(fit.model, later, **options))
+
     renamed = ssm.Series(noisy, inputs=X.rename(columns={"ads": "adverts"}))
     for verb in (ssm.log_likelihood, ssm.smooth, ssm.score, ssm.residuals):
         with pytest.raises(ValueError, match="'ads' missing; 'adverts' not expected"):
