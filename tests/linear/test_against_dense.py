@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.initialization import Initialization
@@ -66,7 +66,6 @@ def test_filter_equals_the_dense_posterior_given_the_past(kind):
     ],
     ids=str,
 )
-@settings(derandomize=True, deadline=None, database=None, max_examples=100)
 @given(seed=st.integers(0, 2**32), gaps=st.sampled_from([0, 0.2, 0.5]), draw=st.data())
 def test_random_systems_with_gaps_and_singular_or_diffuse_parts(method, kind, seed, gaps, draw):
     d, q = KINDS[kind]["d"], KINDS[kind]["q"]

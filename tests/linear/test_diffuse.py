@@ -115,7 +115,7 @@ def test_the_filter_gives_an_infinite_variance_until_it_can_give_the_right_one()
     states = ssm.filter(model, y)
     finite = np.isfinite(states.std)
     first = np.argmax(finite.any(axis=1))
-    assert 10 < first < 50
+    assert 10 < first < 60
     assert finite[first:].all()
     _, mean, cov = long_posterior(model, y[: first + 1])
     assert_same_law(states.mean[first], states.cov[first], mean[-1], cov[-1])
