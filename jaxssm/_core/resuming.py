@@ -106,7 +106,10 @@ def _of_units(origin: Origin, order: Int[np.ndarray, " n"]) -> Origin:
 def _side_by_side(origin: Origin, new: Origin) -> Origin:
     """The earlier units, and after them one more that stopped at the same time."""
     wider = _of_units(origin, np.r_[np.arange(len(origin.time)), 0])
-    state = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), origin.state, new.state)
+    # A saved filter may hold its state in an earlier form.
+    same = type(origin.state) is type(new.state)
+    known = origin.state if same else new.state.converted(origin.state)
+    state = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), known, new.state)
     return dataclasses.replace(wider, state=state)
 
 

@@ -40,6 +40,7 @@ class StatusCode(enum.IntEnum):
     SINGULAR_SCAN = 31
     MOVING_SUPPORT = 32
     PARTLY_MISSING = 33
+    NEARLY_COLLINEAR = 34
 
 
 def _codes(names: str) -> tuple[StatusCode, ...]:
@@ -56,7 +57,7 @@ _FAILURES = _codes(
 
 DOUBTS = _codes(
     "GRID_TOO_COARSE GRID_TOO_NARROW BOUNDARY_LEAK TRUNCATED LOST_PRECISION EXACT_FIT "
-    "UNINFORMATIVE FEW_PARTICLES NO_MODE UNBOUNDED STALLED MAX_STEPS EMPTY_CLASS "
+    "NEARLY_COLLINEAR UNINFORMATIVE FEW_PARTICLES NO_MODE UNBOUNDED STALLED MAX_STEPS EMPTY_CLASS "
     "IDENTICAL_CLASSES UNVISITED_STATE UNIDENTIFIED NOISY_INFORMATION BOUNDARY"
 )
 """Outcomes that leave a result, though one to read with care."""
@@ -169,6 +170,11 @@ MESSAGES = {
         "A row of `y` is partly missing{place}, but the `log_prob` of `observation_law` gives one "
         "number for the whole row, so the missing entries cannot be left out. Use Gaussian, or a "
         "law with one `log_prob` for each series, or mark the whole row as missing."
+    ),
+    StatusCode.NEARLY_COLLINEAR: (
+        "The data hardly tell the diffuse states apart{place}, so rounding may have spoilt the "
+        "result. A short series cannot separate a trend from the harmonics of a long season. Use "
+        "more data, fewer harmonics or a Gaussian start, and float64."
     ),
     StatusCode.NO_OBSERVATIONS: "The data hold no observations, so there is nothing to fit.",
     StatusCode.MAX_STEPS: (

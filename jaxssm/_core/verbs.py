@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .alignment import back_to_users_order
-from .arrays import Values, cast, common_dtype, is_traced
+from .arrays import Values, cast, common_dtype, is_traced, select
 from .calling import (
     argument_status,
     check_count,
@@ -30,7 +30,7 @@ from .labels import Labels, attach, labels_of, relabel
 from .results import Simulation, States
 from .resuming import after_origin, resume
 from .series import as_data
-from .status import Status, first_failure
+from .status import Status, StatusCode, first_failure, status_if
 from .timeline import Origin, time_series, tracks
 
 
@@ -126,6 +126,8 @@ def _filter(
     if earlier is None:
         return states
     _, log_likelihood, status = earlier
+    # This doubt is about all the data so far, so the later filter has judged it anew.
+    status = select(status == StatusCode.NEARLY_COLLINEAR, status_if(False, StatusCode.OK), status)
     step = jnp.where(states.status.step > 0, states.status.step - 1, -1)
     return dataclasses.replace(
         states._from_step(1),

@@ -68,6 +68,11 @@ class AugmentedBelief(eqx.Module):
             *start, added, start.spread, jnp.eye(k, dtype=dtype), jnp.zeros(k, bool), *no_rows
         )
 
+    def converted(self, earlier: Belief) -> "AugmentedBelief":
+        """The units of a panel in an `earlier` form, with as many rows as this belief has."""
+        found = jax.vmap(self.of)(earlier)
+        return dataclasses.replace(found, columns=0 * found.basis, target=0 * found.added)
+
     def widened(self, system: System) -> "AugmentedBelief":
         """The same law, with a finite variance added for each δ that no data have touched."""
         if self.effect.size == 0:
@@ -171,7 +176,9 @@ class Posterior:
 
         return Likelihood(
             _or_impossible(tally.terms.sum() + (solution.log_integral - self.start.counted)),
-            first_failure(tally.status(), status_if(solution.imprecise, StatusCode.LOST_PRECISION)),
+            first_failure(
+                tally.status(), status_if(solution.imprecise, StatusCode.NEARLY_COLLINEAR)
+            ),
             jnp.sum(self.resolved & (self.step >= 0), dtype=jnp.int32),
             solution.residuals,
             tally.weights,

@@ -34,7 +34,7 @@ def data_stay_where_they_were_put():
 
 def in_shards(function, model, data):
     """`function` of two copies of `data`, one on each device."""
-    pair = jax.tree.map(lambda x: np.stack([x, x]), data)
+    pair = jax.tree.map(lambda x: jax.numpy.stack([x, x]), data)
     each = jax.shard_map(
         jax.vmap(function, (None, 0)), mesh=MESH, in_specs=(WHOLE, SPLIT), out_specs=SPLIT
     )

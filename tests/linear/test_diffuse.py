@@ -6,6 +6,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -122,7 +123,7 @@ def test_the_filter_gives_an_infinite_variance_until_it_can_give_the_right_one()
 
 
 def test_a_series_too_short_for_the_precision_is_flagged():
-    with pytest.warns(ssm.AccuracyWarning):
+    with pytest.warns(ssm.AccuracyWarning, match="hardly tell the diffuse states apart"):
         ssm.smooth(waves(365, 4), until(daily(250), 15))
 
 
@@ -135,7 +136,7 @@ def test_a_filter_goes_on_exactly_from_any_step(stop):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ssm.AccuracyWarning)
         earlier = ssm.filter(model, first)
-        later = ssm.filter(model, np.r_[y[stop:], np.full(stop, np.nan)], start=earlier)
+    later = ssm.filter(model, np.r_[y[stop:], np.full(stop, np.nan)], start=earlier)
     assert jax.tree.structure(later._origin) == jax.tree.structure(earlier._origin)
     assert_allclose(later.log_likelihood, log_likelihood, rtol=0, atol=1e-8)
     assert_same_law(later.mean[249 - stop], later.cov[249 - stop], mean[-1], cov[-1], 1e-8)
@@ -154,6 +155,7 @@ def test_a_scan_can_carry_the_filter_one_step_at_a_time():
         return jax.lax.scan(step, ssm.filter(model, y[:1]), y[1:])[0]
 
     states, (log_likelihood, mean, cov) = online(y), long_posterior(model, y)
+    assert states.status.ok
     assert_allclose(states.log_likelihood, log_likelihood, rtol=0, atol=1e-8)
     assert_same_law(states.mean[0], states.cov[0], mean[-1], cov[-1], 1e-8)
 
@@ -178,6 +180,19 @@ def test_a_filter_goes_on_from_a_saved_mean_covariance_and_spread():
     log_likelihood, mean, cov = long_posterior(model, y)
     assert_allclose(later.log_likelihood, log_likelihood, rtol=1e-12)
     assert_same_law(later.mean[-1], later.cov[-1], mean[-1], cov[-1], 1e-10)
+
+
+@slow
+def test_a_unit_can_join_a_panel_saved_as_means_covariances_and_spreads():
+    model, y = ssm.LocalLevel(1.0, 2.0), pd.DataFrame(daily(9).reshape(3, 3), index=list("abc"))
+    y.iloc[2, 0] = np.nan
+    earlier = ssm.filter(model, ssm.Panel(y.iloc[:2, :1]))
+    saved = Belief(earlier.mean[:, -1], earlier.cov[:, -1], jnp.zeros((2, 1, 1)))
+    object.__setattr__(earlier, "_origin", dataclasses.replace(earlier._origin, state=saved))
+    later = ssm.filter(model, ssm.Panel(y.iloc[:, 1:]), start=earlier)
+    whole = ssm.filter(model, ssm.Panel(y))
+    assert_allclose(later.mean, whole.mean[:, 1:])
+    assert_allclose(later.log_likelihood, whole.log_likelihood)
 
 
 def two_derivatives(function):
