@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Scalar
 
+from . import loops
 from .alignment import check_key_order, check_rows, check_time_unit, in_columns_of
 from .arrays import Tree, Values, cast, common_dtype, is_traced
 from .data import AbstractData
@@ -115,8 +116,8 @@ def check_key(key: Values) -> None:
 def in_one_dtype(
     model: Model, data: AbstractData, method: AbstractMethod
 ) -> tuple[Model, AbstractData, AbstractMethod]:
-    """The arguments in the widest float type of the model and the data."""
-    return cast((model, data, method), common_dtype((model, data)))
+    """The arguments in the widest float type of the model and the data, and `loops.alike`."""
+    return loops.alike(cast((model, data, method), common_dtype((model, data))))
 
 
 def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:

@@ -1,4 +1,4 @@
-"""JAX's loops and branches, in a form that also works inside the user's `shard_map`.
+"""JAX's loops, branches and `jvp`, in a form that also works inside the user's `shard_map`.
 
 There JAX records which values differ from device to device. It refuses a loop whose carry starts
 as a constant and then comes to depend on the data, and branches that differ in that way. Every
@@ -9,6 +9,7 @@ recursion here begins from constants, so these functions mark them as varying fi
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
@@ -33,6 +34,17 @@ def _varying(tree: PyTree, axes: frozenset[Any]) -> PyTree:
         return lax.pcast(x, tuple(missing), to="varying") if missing else x
 
     return jax.tree.map(mark, tree)
+
+
+def alike(tree: PyTree) -> PyTree:
+    """`tree`, with each array marked as varying wherever any of them does.
+
+    Under `vmap`, a branch whose flag differs between members needs this of all that it uses.
+    """
+    if not _variation_is_checked():
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(_varying(arrays, _axes(arrays)), rest)
 
 
 def _result_axes(function: Callable[..., PyTree], *arguments: PyTree) -> frozenset[Any]:
@@ -93,3 +105,8 @@ def cond(
     axes = _axes(flag) | _result_axes(lambda *x: (if_true(*x), if_false(*x)), *operands)
     branches = (lambda *x, f=f: _varying(f(*x), axes) for f in (if_true, if_false))
     return lax.cond(flag, *branches, *operands)
+
+
+def jvp(function: Callable[..., Any], primals: tuple, tangents: tuple, **options: Any) -> Any:
+    """`jax.jvp`, whose directions are usually constants."""
+    return jax.jvp(function, *alike((primals, tangents)), **options)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
 
+from . import loops
 from .data import AbstractData, AbstractTimeSeries
 from .platform import sweep
 from .status import Status, worst_unit
@@ -90,7 +91,7 @@ def tracks(data: AbstractData, origin: Origin | None = None) -> Track:
     # Validation allows NaN only where it cannot reach an observation.
     inputs, state_inputs = jax.tree.map(jnp.nan_to_num, (data.inputs, data.state_inputs))
     steps = Step(count + (0 if origin is None else origin.index), time, dt, inputs, state_inputs)
-    return Track(data.y, steps, None if origin is None else origin.state)
+    return loops.alike(Track(data.y, steps, None if origin is None else origin.state))
 
 
 def each_track(

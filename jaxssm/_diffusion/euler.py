@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.calling import without_gradient
 from .._core.laws import LOG_2PI
 from .models import AbstractSDE
@@ -90,7 +91,7 @@ def _as_a_product(axis: int, primals: tuple, tangents: tuple) -> tuple[Array, Ar
         rows, columns = (coefficients, powers) if axis == 1 else (powers, coefficients)
         return jnp.matmul(rows.T, columns, precision="highest")
 
-    return every_pair(axis, *primals), jax.jvp(product, primals, tangents)[1]
+    return every_pair(axis, *primals), loops.jvp(product, primals, tangents)[1]
 
 
 def far_below(like: Array) -> float:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Scalar
 
+from .._core import loops
 from .._core.interfaces import AbstractExpectation, Evaluation
 from .euler import Process, Tables
 from .intervals import Densities, Intervals, Lattice, completed, densities, from_shared, shared
@@ -38,7 +39,7 @@ class ExpectedSteps(AbstractExpectation):
             )
             return completed(found, process, lattice, spans, [self.substeps]).logs.sum()
 
-        total = jax.jvp(rest, (zeros[0, 0],), (zeros[0, 0] + 1,))[1] + self.constant
+        total = loops.jvp(rest, (zeros[0, 0],), (zeros[0, 0] + 1,))[1] + self.constant
         products = jax.tree.map(
             lambda count, logs: jnp.sum(count * logs),
             self.counts,

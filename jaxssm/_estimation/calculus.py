@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree, Scalar
 
+from .._core import loops
 from .._core.calling import cached_evaluation
 from .._core.data import AbstractData
 from .._core.interfaces import AbstractMethod, AbstractModel
@@ -47,7 +48,7 @@ def value_and_gradient(
         return jax.value_and_grad(function)(point)
     # Along an axis of length one, the rounding could equal that of `Expansion.slopes`.
     axes = 0.7 * jnp.eye(len(point), dtype=point.dtype)
-    values, slopes = jax.vmap(lambda axis: jax.jvp(function, (point,), (axis,)))(axes)
+    values, slopes = jax.vmap(lambda axis: loops.jvp(function, (point,), (axis,)))(axes)
     return values[0], slopes / 0.7
 
 
@@ -61,7 +62,7 @@ def expand(
 
     def along(direction: Vector) -> tuple[Vector, Scalar, Vector]:
         first_order = functools.partial(value_and_gradient, method, function)
-        (_, gradient), changes = jax.jvp(first_order, (point,), (direction,))
+        (_, gradient), changes = loops.jvp(first_order, (point,), (direction,))
         return gradient, *changes
 
     together = _goes_forward(method, point)
@@ -111,5 +112,5 @@ def outer_product(
 
     values = layout.values(model)
     directions = jnp.eye(layout.size, dtype=values.dtype) if directions is None else directions
-    scores = _each(method, lambda along: jax.jvp(terms, (values,), (along,))[1], directions)
+    scores = _each(method, lambda along: loops.jvp(terms, (values,), (along,))[1], directions)
     return matmul(scores, scores.T)

@@ -99,7 +99,7 @@ def _scores(draws: Callable[[Vector], Array], values: Vector) -> Float[Array, "p
     size, directions = len(values), jnp.eye(len(values), dtype=values.dtype)
     batches = -(-size // _PARAMETERS_AT_ONCE)
     padded = jnp.pad(directions, ((0, -size % batches), (0, 0))).reshape(batches, -1, size)
-    scores = lax.map(jax.vmap(lambda axis: jax.jvp(draws, (values,), (axis,))[1]), padded)
+    scores = lax.map(jax.vmap(lambda axis: loops.jvp(draws, (values,), (axis,))[1]), padded)
     shape = scores.shape[2:]
     request = f"A fit of {size:,} parameters with {shape[1]:,} particles in {shape[0]:,} unit(s)"
     check_memory(2 * scores.size, values, request, "Use fewer particles.")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core import loops
 from .._core.linalg import diagonal, matmul, sandwich
 from .._core.parameters import Vector
 from .._core.status import Status, StatusCode, first_failure, status_if
@@ -146,6 +147,6 @@ def _standard_errors(
         return jnp.where((depends & undefined.reshape(axes)).any(0), jnp.nan, stderr)
 
     directions = jnp.concatenate([jnp.eye(size, dtype=values.dtype), cov])
-    pushed = jax.vmap(lambda direction: jax.jvp(floats, (values,), (direction,))[1])(directions)
+    pushed = jax.vmap(lambda direction: loops.jvp(floats, (values,), (direction,))[1])(directions)
     rest = eqx.filter(objective.model, eqx.is_inexact_array, inverse=True)
     return eqx.combine(jax.tree.map(combine, pushed), rest)

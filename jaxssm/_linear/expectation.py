@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
+from .._core import loops
 from .._core.data import AbstractTimeSeries
 from .._core.interfaces import AbstractExpectation, AbstractModel
 from .._core.laws import LOG_2PI, as_matrix
@@ -72,7 +73,7 @@ class LinearExpectation(AbstractExpectation):
             def equations(values: Vector) -> tuple[_Equation, ...]:
                 return _equations(pose(layout.assign(model, values), self.data), unit, mean)
 
-            pairs = jax.jvp(equations, (values,), (direction,))
+            pairs = loops.jvp(equations, (values,), (direction,))
             return jnp.array(list(map(_keeps_support, *pairs, evidence))).all()
 
         kept = pose(model, self.data).each_unit(one_unit, self.mean, self.evidence)

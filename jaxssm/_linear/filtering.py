@@ -120,7 +120,7 @@ def observe(belief: Belief, entry: Entries) -> tuple[Belief, Update]:
     huge prior. One more rank-one step then turns it into Joseph's form,
     (I - Kzᵀ) P (I - Kzᵀ)ᵀ + K r Kᵀ. That holds for any gain, so it serves a diffuse gain too.
     """
-    (mean, cov, spread), loading, noise = belief, entry.loading, entry.noise
+    (mean, cov, spread), loading, noise = loops.alike((belief, entry.loading, entry.noise))
     covariance = vecmat(loading, cov)
     variance = dot(covariance, loading) + noise
     random = variance > rounding(cov) * dot(loading**2, diagonal(cov))

@@ -103,6 +103,7 @@ def run_filter(
     """
     filler, dtype = stand_in(track.y), track.y.dtype
     everyone, even = jnp.arange(size, dtype=jnp.int32), jnp.full(size, -math.log(size), dtype)
+    everyone, even, filler = loops.alike((everyone, even, filler))
 
     def weigh(
         particles: Array, log_weights: Array, parents: Array, now: Track

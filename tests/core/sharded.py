@@ -32,13 +32,18 @@ def data_stay_where_they_were_put():
     assert ssm.Panel(jax.device_put(y, rows)).y.sharding.is_equivalent_to(rows, 3)
 
 
-def in_shards(function, model, data):
+def in_shards(function, model, data, *, batched=True):
     """`function` of two copies of `data`, one on each device."""
+
+    def on_device(model, members):
+        if batched:
+            return jax.vmap(function, (None, 0))(model, members)
+        return jax.lax.map(lambda member: function(model, member), members)
+
     pair = jax.tree.map(lambda x: jax.numpy.stack([x, x]), data)
-    each = jax.shard_map(
-        jax.vmap(function, (None, 0)), mesh=MESH, in_specs=(WHOLE, SPLIT), out_specs=SPLIT
+    return jax.shard_map(on_device, mesh=MESH, in_specs=(WHOLE, SPLIT), out_specs=SPLIT)(
+        model, pair
     )
-    return each(model, pair)
 
 
 def the_likelihood_and_its_gradient_are_those_of_one_device(name):
@@ -57,10 +62,15 @@ def every_verb_can_be_traced(name):
 
     def everything(model, data):
         results = [VERBS[verb](model, data, method) for verb in VERBS if documented(name)[verb]]
-        fit = ssm.fit(model, data, method=method)
-        return results, fit.estimates, ssm.simulate(model, jax.random.key(0), data).states
+        return results, ssm.simulate(model, jax.random.key(0), data).states
+
+    def fit(model, data):
+        return ssm.fit(model, data, method=method).estimates
 
     eqx.filter_eval_shape(in_shards, everything, model, data)
+    # `fit` adds the same search to every likelihood, so one of each kind of search will do.
+    if name in ("Kalman", "Particle", "Enumeration"):
+        eqx.filter_eval_shape(in_shards, fit, model, data, batched=False)
 
 
 if __name__ == "__main__":

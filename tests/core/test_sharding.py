@@ -30,4 +30,6 @@ def test_every_verb_of_every_family_runs_in_shards():
 def test_kernels_use_the_loops_that_shard_map_accepts():
     for path in (ROOT / "jaxssm").glob("_*/*.py"):
         if path.name != "loops.py" and path.parent.name != "_batch":
-            assert not re.search(r"lax\.(scan|cond|switch|\w+_loop)\(", path.read_text()), path
+            assert not re.search(
+                r"(lax\.(scan|cond|switch|\w+_loop)|jax\.jvp)\(", path.read_text()
+            ), path
