@@ -9,8 +9,8 @@ import pytest
 
 from tests import shapes
 
-# It imports the `dev` extra, which `make test` does not install.
-collect_ignore = ["tests/notebooks.py"]
+# The first imports the `dev` extra, which `make test` does not install. The second is a script.
+collect_ignore = ["tests/notebooks.py", "tests/core/sharded.py"]
 
 
 def pytest_addoption(parser):

@@ -87,7 +87,12 @@ def documented(method):
     }
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW = ("SquareRootKalman", "ParallelKalman", "Unscented")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in CASES]
+)
 def test_each_verb_runs_in_float32_and_lowers_with_its_gradient_or_says_what_to_use(
     name, monkeypatch
 ):

@@ -99,7 +99,7 @@ def _continue_filter(
     extended = after_origin(model, time_series(aligned), later.origin, start.labels)
     states = _filter(model, extended, sized, (later.origin, start.log_likelihood, later.status))
     if later.rows is not None:
-        step = jnp.searchsorted(later.rows, states.status.step).astype(jnp.int32)
+        step = jnp.searchsorted(later.rows.astype("int32"), states.status.step).astype(jnp.int32)
         status = dataclasses.replace(
             states.status, step=jnp.where(states.status.step < 0, -1, step)
         )

@@ -68,6 +68,7 @@ def test_an_estimator_of_ones_own_has_its_known_law_whatever_the_chunks():
     assert_array_equal(small_study(chunk_size=7).draws(), result.draws()[:21])
 
 
+@pytest.mark.slow
 def test_another_model_is_compared_by_name_and_the_bootstraps_have_their_spread():
     rng = np.random.default_rng(0)
     panel = ssm.Panel(100 * rng.normal(size=(60, 1)) + rng.normal(size=(60, 4)))

@@ -119,6 +119,7 @@ def test_the_gradient_of_q_is_the_score():
     assert_allclose(slope_of_q(CIR, data, method), ssm.score(CIR, data, method=method), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_em_climbs_to_the_maximum_of_the_euler_chain():
     x = np.ravel(ssm.simulate(OU, KEY, 60).data.y)
     fit = ssm.fit(OU, x, method=ssm.DTQ(3, GRID[::3]), optimizer=ssm.EM(), trace=True)
@@ -130,6 +131,7 @@ def test_em_climbs_to_the_maximum_of_the_euler_chain():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_interest_rates_from_a_poor_start():
     fit, errors = ssm.fit(ssm.CIR(5.0, 0.5, 20.0), RATES), np.array([0.0822, 1.917, 0.0255])
     assert abs(fit.log_likelihood + 333.43740) < 0.01

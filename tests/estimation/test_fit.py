@@ -100,6 +100,7 @@ def test_any_optax_transformation_serves(nile):
     assert_allclose(fit.estimates, nile.estimates, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_ridge_is_reported_as_unidentified():
     # Only the product of `observation` squared and the state's variance matters.
     model = model_b(transition=0.5, initial=ssm.Stationary())
@@ -144,6 +145,7 @@ class WhiteNoise(ssm.AbstractLinearGaussian):
         )
 
 
+@pytest.mark.slow
 def test_every_kind_of_constraint_gives_the_closed_form():
     n = 200
     pair = RNG.multivariate_normal([5e4, -3e-3], [[4e6, 1], [1, 1e-6]], n)

@@ -87,6 +87,7 @@ def test_the_missing_fraction_is_the_rate_of_em(paths, best):
     assert_allclose(fraction.by_parameter, 1 - np.diag(complete) / np.diag(best.cov), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_first_steps_are_equations_18_19_and_26(paths, best):
     start = ssm.JumpMixture(best.model.weights, 1.003 * best.model.rates)
     hand = ByHand(start, paths)
@@ -119,6 +120,7 @@ def test_squarem_and_newton_take_far_fewer_steps_than_plain_em(paths, best):
     assert 2 * newton.iterations < 2 * best.iterations < plain.iterations
 
 
+@pytest.mark.slow
 def test_em_respects_fixed_entries_under_vmap(paths):
     fixed = ["weights[0,0]", "rates[1,0,1]"]
     starts = [TRUTH, eqx.tree_at(lambda m: m.rates, TRUTH, 1.3 * TRUTH.rates)]

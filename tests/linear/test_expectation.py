@@ -74,6 +74,7 @@ def test_q_does_not_exist_if_a_parameter_enters_an_equation_without_noise():
         ssm.information(trend, NILE, kind="complete", fixed=["transition_cov[0]"])
 
 
+@pytest.mark.slow
 def test_em_gradient_on_a_panel_regression_with_a_clustered_sandwich():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(30, 6, 2))

@@ -97,6 +97,7 @@ def test_with_the_variances_fixed_the_fit_is_least_squares():
 
 
 @pytest.mark.parametrize("variance", [1e-2, 1.0, 1e7])
+@pytest.mark.slow
 def test_proposition_1_undoes_any_gaussian_prior(exact, variance):
     paper = fit(method=ssm.AugmentedState(ssm.Gaussian(0.3, variance)))
     assert_allclose(paper.estimates, exact.estimates, rtol=1e-5)
@@ -110,6 +111,7 @@ def test_a_prior_too_wide_for_float64_is_reported(exact):
         ssm.log_likelihood(exact.model, data, method=ssm.AugmentedState(ssm.Gaussian(0.0, 1e17)))
 
 
+@pytest.mark.slow
 def test_the_state_estimator_maximises_the_marginal_likelihood(exact):
     def marginal(variances):
         coefficients, precision = gls(variances)

@@ -21,6 +21,7 @@ def rounded(values):
 
 
 @pytest.mark.parametrize("column", COLUMNS)
+@pytest.mark.slow
 def test_random_effects(column):
     panel = wage_panel(VARYING + CONSTANT)
     fit = ssm.fit(ssm.Regression(ssm.RandomEffects()), panel, method=COLUMNS[column])
@@ -39,6 +40,7 @@ def test_random_effects(column):
     [*COLUMNS.values(), pytest.param(ssm.AugmentedState(ssm.Diffuse()), marks=pytest.mark.slow)],
     ids=[*COLUMNS, "Exact-diffuse"],
 )
+@pytest.mark.slow
 def test_fixed_effects(method):
     fit = ssm.fit(ssm.Regression(ssm.FixedEffects()), wage_panel(VARYING), method=method)
     assert rounded(np.asarray(fit.model.coef)) == FIXED

@@ -119,6 +119,7 @@ def test_derivatives_at_a_rate_of_exactly_zero_are_the_limits():
         assert_allclose(at_zero, 2 * near - far, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_starts_from_the_data_find_the_regimes_in_their_order():
     truth = ssm.JumpMixture([0.3, 0.7], [8 * ILLNESS, ILLNESS])
     paths = ssm.simulate(truth, KEY, ssm.Cohort(2000, 10.0, start=0)).data

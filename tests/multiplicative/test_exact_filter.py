@@ -194,6 +194,7 @@ def test_a_forecast_is_the_law_of_later_observations_and_a_filter_goes_on():
     assert_allclose(resumed.mean, whole.mean[3:], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_approximate_methods_against_the_exact_one():
     model, data = CASES["stationary"][0], ssm.Series(Y, times=TIMES)
     exact, grid = ssm.smooth(model, data), ssm.smooth(model, data, method=ssm.Grid(0.0, 3.0, 600))

@@ -72,6 +72,7 @@ def test_the_unscented_filter_has_the_moments_of_a_square_and_the_extended_its_t
         ssm.filter(ssm.StochasticVolatility(), Y, method=ssm.Unscented())
 
 
+@pytest.mark.slow
 def test_a_grid_reproduces_the_kalman_filter_and_its_derivatives():
     exact, states = ssm.smooth(AR, Y), ssm.smooth(AR, Y, method=GRID)
     assert_allclose(states.log_likelihood, exact.log_likelihood, rtol=1e-11)
@@ -109,6 +110,7 @@ def test_particles_estimate_the_likelihood_and_the_smoothed_moments_of_a_panel()
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_gradient_and_hessian_are_consistent_for_the_score_and_information():
     def derivatives(method):
         gradient = jax.grad(ssm.log_likelihood)(AR, Y, method=method)
@@ -136,6 +138,7 @@ def test_a_particle_fit_comes_near_the_exact_one_with_its_standard_errors():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_particle_standard_errors_are_seldom_off_by_a_quarter_without_a_warning():
     fixed = ["transition", "observation", "observation_cov"]
 
@@ -196,6 +199,7 @@ class Counts(ssm.AbstractStateSpace):
         return dist.Poisson(jnp.exp(x) * jnp.array([1.0, 3.0]))
 
 
+@pytest.mark.slow
 def test_numpyro_laws_and_a_network_agree_with_the_grid():
     model = Counts(eqx.nn.MLP(1, 1, 3, 1, jnp.tanh, key=KEY))
     gaps = np.where(np.random.default_rng(0).random((15, 2)) < 0.3, np.nan, 0)

@@ -73,6 +73,7 @@ def test_every_iteration_reaches_newtons_modes_in_more_steps(newton, iteration):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_error_and_coverage_over_many_data_sets():
     draw = ssm.simulate(TANH, KEY, ssm.Panel(np.zeros((40, 100))))
     found = ssm.ml_smooth(TANH, draw.data, method=ssm.Particle(KEY, 500))
