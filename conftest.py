@@ -48,14 +48,20 @@ def _check_strictly_and_compile_quickly():
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("full") and not config.getoption("markexpr"):
-        config.hook.pytest_deselected(items=[item for item in items if "slow" in item.keywords])
-        items[:] = [item for item in items if "slow" not in item.keywords]
+    def runs(item):
+        slow = "slow" in item.keywords
+        if config.getoption("full"):
+            return slow or "any_compiler" not in item.keywords
+        return not slow or config.getoption("markexpr")
+
+    config.hook.pytest_deselected(items=[item for item in items if not runs(item)])
+    items[:] = filter(runs, items.copy())
 
 
 @pytest.fixture(autouse=True)
 def _optimise_long_computations(request):
-    optimises = request.config.getoption("full") or "optimised" in request.keywords
+    as_users = request.config.getoption("full") and "any_compiler" not in request.keywords
+    optimises = as_users or "optimised" in request.keywords
     jax.config.update("jax_disable_most_optimizations", not optimises)
 
 

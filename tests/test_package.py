@@ -42,6 +42,7 @@ def test_imports_run_one_way():
         assert set(layers_imported_by(path)) <= MAY_IMPORT[path.parent.name], path
 
 
+@pytest.mark.slow
 def test_the_tour_runs(capsys):
     main()
     assert "15098.5" in capsys.readouterr().out

@@ -142,6 +142,7 @@ def test_results_that_cannot_fit_in_memory_are_refused():
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 4), (2, 2)])
+@pytest.mark.any_compiler
 def test_a_mesh_gives_the_results_of_one_device(processes, devices, tmp_path):
     command = [
         sys.executable,

@@ -10,6 +10,8 @@ from numpy.testing import assert_array_equal
 
 import jaxssm as ssm
 
+pytestmark = pytest.mark.any_compiler
+
 NAN = np.nan
 
 

@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxssm as ssm
 
+pytestmark = pytest.mark.any_compiler
+
 Y = [0.0, 0.5]
 
 

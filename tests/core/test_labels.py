@@ -18,6 +18,8 @@ from scipy import stats
 
 import jaxssm as ssm
 
+pytestmark = pytest.mark.any_compiler
+
 NAN = np.nan
 MONTHS = pd.date_range("2020-01-01", periods=9, freq="MS", name="month")
 X = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 3)), MONTHS, ["price", "ads", "heat"])

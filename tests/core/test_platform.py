@@ -8,6 +8,8 @@ import pytest
 
 from jaxssm._core.platform import with_small_loops
 
+pytestmark = pytest.mark.any_compiler
+
 EXTRA = "--xla_backend_extra_options="
 OURS = "xla_cpu_small_while_loop_byte_threshold=65536"
 

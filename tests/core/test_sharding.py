@@ -9,6 +9,8 @@ import pytest
 
 from tests.test_every_family import CASES
 
+pytestmark = pytest.mark.any_compiler
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxssm as ssm
 
+pytestmark = pytest.mark.any_compiler
+
 NAN = np.nan
 MONTHS = pd.date_range("2020-01-01", periods=4, freq="MS")
 CSV = """firm,month,sales,price

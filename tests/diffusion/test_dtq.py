@@ -231,6 +231,7 @@ def test_a_network_as_the_drift():
     assert_allclose(ssm.score(model, X, method=method)[1], step / 0.8, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_does_not_grow_with_intervals_times_substeps():
     def bytes_for(substeps):
         method, data = ssm.DTQ(substeps, GRID, False), np.zeros(2000)

@@ -94,6 +94,7 @@ def test_an_impossible_start_is_reported_and_kept():
     assert fit.estimates.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_any_optax_transformation_serves(nile):
     fit = ssm.fit(ssm.LocalLevel(), NILE, optimizer=optax.adam(0.05))
     assert fit.converged

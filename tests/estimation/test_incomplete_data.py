@@ -136,6 +136,7 @@ def test_em_respects_fixed_entries_under_vmap(paths):
 
 
 @pytest.mark.parametrize("covariance", ["recursive", "outer", "sandwich"])
+@pytest.mark.slow
 def test_each_covariance_is_its_formula(paths, best, covariance):
     hand = ByHand(best.model, paths)
     bread, meat = np.linalg.inv(hand.observed_by_theorem_3()), hand.scores().T @ hand.scores()

@@ -53,6 +53,7 @@ def test_the_gradient_of_q_is_the_score(kind, fixed):
     assert_allclose(slope, ssm.score(model, data, fixed=fixed), rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_em_on_two_copies_takes_the_step_of_one_and_climbs_to_the_optimum():
     copies = ssm.Panel([NILE, np.r_[NILE, np.nan, np.nan]])
     fit = ssm.fit(START, copies, optimizer=ssm.EM(), trace=True)

@@ -99,6 +99,7 @@ def test_a_poor_grid_says_so(ends, message, finite):
         assert np.isfinite(ssm.log_likelihood(AR, Y, method=ssm.Grid(*ends, 90))) == finite
 
 
+@pytest.mark.slow
 def test_particles_estimate_the_likelihood_and_the_smoothed_moments_of_a_panel():
     panel = ssm.Panel([Y, Y[:20] / 2])
     exact, runs = ssm.smooth(AR, panel), replicates(lambda m: ssm.smooth(AR, panel, method=m))
@@ -123,6 +124,7 @@ def test_the_gradient_and_hessian_are_consistent_for_the_score_and_information()
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_particle_fit_comes_near_the_exact_one_with_its_standard_errors():
     y = ssm.simulate(AR, KEY, 100).data.y
     fixed = ["observation", "observation_cov"]

@@ -56,6 +56,7 @@ def newton():
     return ssm.ml_smooth(TANH, DRAW.data, method=METHOD)
 
 
+@pytest.mark.slow
 def test_the_tanh_model_matches_a_grid_solution(newton):
     y, estimate = np.ravel(DRAW.data.y), np.ravel(newton.estimate)
     filtered = np.ravel(ssm.ml_filter(TANH, y, method=METHOD).estimate)

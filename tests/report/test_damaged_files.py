@@ -19,6 +19,8 @@ from jaxssm._report import limits, storage
 from tests.batch.on_devices import small_study
 from tests.report.test_saved_results import SAVED, assert_same
 
+pytestmark = pytest.mark.any_compiler
+
 properties = settings(derandomize=True, deadline=None, database=None, max_examples=150)
 
 

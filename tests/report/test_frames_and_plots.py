@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 
+pytestmark = pytest.mark.any_compiler
+
 MODEL, SAVED = ssm.LocalLevel(), Path(__file__).parent / "saved"
 VALUES = [1.0, 2.0, 3.0]
 

@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 import jaxssm as ssm
 from jaxssm._report.spacing import find_rule, follow_rule
 
+pytestmark = pytest.mark.any_compiler
+
 DAYS = pd.date_range("2020-03-01", periods=40, name="day")
 ROWS = 3000
 

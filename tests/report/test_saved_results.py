@@ -21,6 +21,8 @@ from jaxssm._report.registry import field_names, has_fields, own_classes
 from tests.report import every_result
 from tests.report.every_result import DATES, FILTERS, INPUTS, RESULTS, SALES, SHOPS
 
+pytestmark = pytest.mark.any_compiler
+
 SAVED = Path(__file__).parent / "saved"
 FILES = sorted(SAVED.glob("**/*.npz"))
 RESULT_FILES = [path for path in FILES if not path.name.startswith("checkpoint")]

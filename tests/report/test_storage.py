@@ -20,6 +20,8 @@ from jaxssm._report.encoding import fingerprint
 from tests.batch.on_devices import small_study
 from tests.jumps import paper_model
 
+pytestmark = pytest.mark.any_compiler
+
 SAVED = Path(__file__).parent / "saved"
 KEY = jax.random.key(0)
 

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxssm as ssm
 
+pytestmark = pytest.mark.any_compiler
+
 
 def test_rows_carry_the_users_names_and_the_numbers_of_least_squares():
     rng = np.random.default_rng(0)
