@@ -167,9 +167,13 @@ def as_times(values: Any, subject: str, rows: np.ndarray) -> Stamps:
     return stamps._replace(values=times)
 
 
+def _head(column: Any) -> Any:
+    return getattr(column, "iloc", column)[:3]
+
+
 def _warn_of_newest_first(others: Mapping[Any, Any]) -> None:
     for name, column in others.items():
-        if depth(column) == 1 and len(column) > 1 and is_time_axis(column[:3], name):
+        if depth(column) == 1 and len(column) > 1 and is_time_axis(_head(column), name):
             stamps = time_stamps(column, name)
             if stamps is not None and np.all(stamps.values[1:] < stamps.values[:-1]):
                 warn(

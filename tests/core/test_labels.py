@@ -179,7 +179,7 @@ def test_rows_out_of_the_order_of_time_are_refused(index):
             lambda y: y,
             lambda y: ssm.Series.from_frame(y.to_frame("y"), y="y"),
             lambda y: ssm.Panel(y.to_frame().T),
-            lambda y: ssm.Panel([y[:3], y]),
+            lambda y: ssm.Panel([y.iloc[:3], y]),
         ):
             for action in ("error", "ignore"):
                 with (

@@ -119,7 +119,9 @@ def test_saved_states_have_their_values_and_dates():
     assert_allclose(found["smooth"].mean[-1], found["forecast"].mean[0])
     for name in FILTERS:
         for verb, states in first_release(name).items():
-            assert states.labels.index.equals(DATES[6:8] if verb == "forecast" else DATES[:6])
+            assert list(states.labels.index) == list(
+                DATES[6:8] if verb == "forecast" else DATES[:6]
+            )
             assert states.labels.y == ("sales",)
     panel = first_release("data")["filter_panel"]
     assert list(panel.labels.units) == list(first_release("batches")["fit_batch"].labels.units)
@@ -136,7 +138,7 @@ def test_a_saved_regression_and_its_tests_have_their_values_and_names():
     assert fit.names[-2:] == ("coef[price]", "coef[ads]")
     assert fit.labels.inputs == data.labels.inputs == tuple(INPUTS)
     assert labels_of(fit.model).inputs == tuple(INPUTS)
-    assert fit.labels.index.equals(DATES)
+    assert list(fit.labels.index) == list(DATES)
     assert fit.labels.index.freq == DATES.freq
     assert_allclose(data.inputs, INPUTS)
     assert_allclose(np.nanmax(fit.trace.log_likelihood), fit.log_likelihood)
