@@ -110,14 +110,20 @@ def test_single_labels_keep_their_types(tmp_path):
     [
         pd.RangeIndex(ROWS),
         pd.Index(np.arange(1871, 1871 + ROWS)),
-        *(pd.date_range("1900", periods=ROWS, freq=x) for x in ("D", "W", "B", "MS", "ME", "QE")),
-        *(pd.date_range("2000", periods=ROWS, freq=x, tz="Europe/Paris") for x in ("h", "D", "B")),
-        pd.date_range("1900-01-15 09:00", periods=ROWS, freq="h")[::-1],
-        pd.date_range("2000", periods=ROWS).delete([70, 900]),
+        *(
+            pd.date_range("1900", periods=ROWS, freq=x, unit="us")
+            for x in ("D", "W", "B", "MS", "ME", "QE")
+        ),
+        *(
+            pd.date_range("2000", periods=ROWS, freq=x, tz="Europe/Paris", unit="us")
+            for x in ("h", "D", "B")
+        ),
+        pd.date_range("1900-01-15 09:00", periods=ROWS, freq="h", unit="us")[::-1],
+        pd.date_range("2000", periods=ROWS, unit="us").delete([70, 900]),
         pd.period_range("1900", periods=ROWS, freq="M"),
         pd.timedelta_range(0, periods=ROWS, freq="5min"),
-        pd.Index(pd.date_range("2000", periods=ROWS).date),
-        arrow(pd.date_range("2000", periods=ROWS), pa.timestamp("us")),
+        pd.Index(pd.date_range("2000", periods=ROWS, unit="us").date),
+        arrow(pd.date_range("2000", periods=ROWS, unit="us"), pa.timestamp("us")),
     ],
     ids=lambda index: f"{index.dtype} {getattr(index, 'freqstr', '')}",
 )
