@@ -19,7 +19,7 @@ from .fields import parameter_faults, with_array_leaves
 from .interfaces import AbstractMethod, AbstractModel, Evaluation
 from .labels import Labels, attach, labels_of
 from .parameters import Fixed
-from .platform import in_one_kernel
+from .platform import in_one_kernel, on_mesh_of, replicated
 from .series import as_data
 from .status import AccuracyWarning, Status, StatusCode, explain, first_failure, status_if, warn
 from .status_codes import MISTAKES
@@ -116,8 +116,8 @@ def check_key(key: Values) -> None:
 def in_one_dtype(
     model: Model, data: AbstractData, method: AbstractMethod
 ) -> tuple[Model, AbstractData, AbstractMethod]:
-    """The arguments in the widest float type of the model and the data, and `loops.alike`."""
-    return loops.alike(cast((model, data, method), common_dtype((model, data))))
+    """The arguments in the widest float type of the model and the data, and sharded alike."""
+    return loops.alike(replicated(cast((model, data, method), common_dtype((model, data)))))
 
 
 def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:
@@ -169,7 +169,8 @@ def compiled_evaluation(
     model: AbstractModel, data: AbstractData, method: AbstractMethod, *, terms: bool = False
 ) -> Evaluation:
     """`evaluate` as one program, for arguments that have been prepared."""
-    result = evaluate(*in_one_dtype(model, data, method))
+    with on_mesh_of((model, data)):
+        result = evaluate(*in_one_dtype(model, data, method))
     return result if terms else result._replace(terms=None)
 
 

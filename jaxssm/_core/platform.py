@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from . import loops
@@ -64,6 +65,30 @@ def sweep(function: Callable[[Any], PyTree], items: PyTree) -> PyTree:
     return lax.map(function, items) if on_cpu() else jax.vmap(function)(items)
 
 
+def _explicit_mesh(tree: PyTree) -> AbstractMesh | None:
+    """The mesh of any array whose sharding is part of its type."""
+    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if eqx.is_array(x))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def replicated(tree: PyTree) -> PyTree:
+    """`tree`, whole on every device if some of it is on a mesh with explicit axes.
+
+    There JAX asks for the sharding of every gather and loop, which the kernels do not give. On a
+    mesh with automatic axes it finds them by itself, and nothing is moved.
+    """
+    if (mesh := _explicit_mesh(tree)) is None:
+        return tree
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.tree.map(lambda x: jax.sharding.reshard(x, whole) if eqx.is_array(x) else x, tree)
+
+
+def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
+    """A context in which new arrays are on the explicit mesh of `tree`, as `vmap` needs them."""
+    mesh = _explicit_mesh(tree)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+
+
 def in_one_kernel(test: Callable[[Any], Array], tree: PyTree) -> Int[Array, ""]:
     """`test(tree)`, a flag or a code, for a test made of many tiny operations.
 
@@ -78,7 +103,7 @@ def in_one_kernel(test: Callable[[Any], Array], tree: PyTree) -> Int[Array, ""]:
         inside, _ = lax.optimization_barrier((arrays, carry))
         return jnp.array(True), test(eqx.combine(inside, rest)).astype(jnp.int32)
 
-    start = lax.optimization_barrier((jnp.array(False), jnp.int32(0)))
+    start, _ = replicated((lax.optimization_barrier((jnp.array(False), jnp.int32(0))), arrays))
     return loops.while_loop(lambda carry: ~carry[0], turn, start)[1]
 
 

@@ -27,6 +27,7 @@ from .data import AbstractData, AbstractTimeSeries
 from .future import with_future
 from .interfaces import AbstractMethod, AbstractModel
 from .labels import Labels, attach, labels_of, relabel
+from .platform import replicated
 from .results import Simulation, States
 from .resuming import after_origin, resume
 from .series import as_data
@@ -288,7 +289,7 @@ def compiled_simulation(
     model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData
 ) -> Simulation:
     """`simulate`, for arguments that have been checked."""
-    model, design = cast((model, design), common_dtype((model, design)))
+    model, design = replicated(cast((model, design), common_dtype((model, design))))
     arguments = argument_status(model, None if isinstance(design, int) else design)
     draw = model._draw(key, design)
     status = first_failure(arguments, draw.status)

@@ -32,6 +32,15 @@ def data_stay_where_they_were_put():
     assert ssm.Panel(jax.device_put(y, rows)).y.sharding.is_equivalent_to(rows, 3)
 
 
+def a_mesh_with_explicit_axes_gives_the_results_of_one_device():
+    y, model = np.random.default_rng(0).normal(size=(4, 6)), ssm.LocalLevel()
+    mesh = jax.make_mesh((2,), ("members",), axis_types=(jax.sharding.AxisType.Explicit,))
+    rows = jax.device_put(y, NamedSharding(mesh, SPLIT))
+    expected = [ssm.log_likelihood(model, row) for row in y]
+    assert_allclose(jax.jit(jax.vmap(lambda row: ssm.log_likelihood(model, row)))(rows), expected)
+    assert_allclose(ssm.log_likelihood(model, ssm.Panel(rows)), sum(expected))
+
+
 def in_shards(function, model, data, *, batched=True):
     """`function` of two copies of `data`, one on each device."""
 
@@ -75,6 +84,7 @@ def every_verb_can_be_traced(name):
 
 if __name__ == "__main__":
     data_stay_where_they_were_put()
+    a_mesh_with_explicit_axes_gives_the_results_of_one_device()
     for name in sys.argv[2:]:
         the_likelihood_and_its_gradient_are_those_of_one_device(name)
         if sys.argv[1] == "all":
