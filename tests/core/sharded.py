@@ -37,7 +37,10 @@ def a_mesh_with_explicit_axes_gives_the_results_of_one_device():
     mesh = jax.make_mesh((2,), ("members",), axis_types=(jax.sharding.AxisType.Explicit,))
     rows = jax.device_put(y, NamedSharding(mesh, SPLIT))
     expected = [ssm.log_likelihood(model, row) for row in y]
-    assert_allclose(jax.jit(jax.vmap(lambda row: ssm.log_likelihood(model, row)))(rows), expected)
+    # Earlier JAX cannot batch a `select` along an explicit axis.
+    if jax.__version_info__ >= (0, 10, 2):
+        each = jax.jit(jax.vmap(lambda row: ssm.log_likelihood(model, row)))
+        assert_allclose(each(rows), expected)
     assert_allclose(ssm.log_likelihood(model, ssm.Panel(rows)), sum(expected))
 
 
