@@ -1,5 +1,7 @@
 import gc
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import equinox
@@ -22,6 +24,10 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     full = config.getoption("full")
+    # The workers inherit this folder, so each finds the programs that the others have compiled.
+    if not hasattr(config, "workerinput"):
+        os.environ["XDG_CACHE_HOME"] = folder = tempfile.mkdtemp(prefix="jaxssm-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     # The same examples on every run, and no deadline, since the first example compiles.
     hypothesis.settings.register_profile(
         "jaxssm", derandomize=True, database=None, deadline=None, max_examples=100 if full else 25

@@ -5,6 +5,7 @@ from ._batch.bootstrap import bootstrap
 from ._batch.fit_batch import fit_batch
 from ._batch.study import study
 from ._batch.study_result import Study
+from ._compilation.fingerprint import record_own_code as _record_own_code
 from ._core.distributions import Gaussian
 from ._core.initial import Blocks, Diffuse, Stationary
 from ._core.simulation import Simulation
@@ -150,3 +151,4 @@ __all__ = [
 
 _add_former_modules()
 _enable_small_loops()
+_record_own_code()

@@ -14,7 +14,7 @@ FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxssm").rglob("*.py")
 }
-FOUNDATION = ["_numerics", "_data", "_parameters", "_core"]
+FOUNDATION = ["_numerics", "_compilation", "_data", "_parameters", "_core"]
 GENERAL = [*FOUNDATION, "_io", "_estimation", "_inference", "_batch"]
 
 

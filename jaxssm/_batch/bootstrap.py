@@ -3,12 +3,13 @@
 import os
 from typing import Any
 
-import equinox as eqx
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
+from jaxssm._compilation.program import program
 from jaxssm._core.arguments import checked_data
 from jaxssm._core.capabilities import AbstractAdaptive
+from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._data.series import Series
@@ -68,7 +69,7 @@ def bootstrap(
     check_key(key)
     model, data = fit.model, checked_data(fit.model, data)
     if kind == "parametric":
-        offset = eqx.filter_jit(type(model)._replicate_offset)(model, data)
+        offset = _replicate_offset(model, data)
         source = simulation_source(model, key, data, offset)
     elif isinstance(data, Series) and not model._independent_rows:
         raise ValueError('The steps of one series are not independent. Use kind="parametric".')
@@ -78,3 +79,8 @@ def bootstrap(
     carried = {"method": method, "fixed": fit._fixed, "covariance": fit.covariance}
     options = Options(mesh, chunk_size, progress, checkpoint)
     return run_replicates(source, replicates, (model, carried | fit_options), None, model, options)
+
+
+@program("a smoother")
+def _replicate_offset(model: AbstractModel, data: AbstractData) -> Array | None:
+    return model._replicate_offset(data)

@@ -20,17 +20,18 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
+from jaxssm._compilation.program import is_debugging, program
+from jaxssm._data.padding import rounded_up
 from jaxssm._numerics import platform
 from jaxssm._numerics.arrays import is_key
 from jaxssm._numerics.faults import check_count
+from jaxssm._numerics.platform import Effort
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024
 # A batched member may need this many times the memory of its data, and a chunk this many bytes.
 _WORKING_FACTOR, _CHUNK_BYTES = 256, 2**31
 # Compiled code cannot be interrupted, so a chunk on a CPU takes on only this much work.
 _CHUNK_SECONDS = 0.2
-# JAX reads these settings while a computation runs, and only on the thread that set them.
-_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
 
 
 class Job(NamedTuple):
@@ -65,7 +66,7 @@ def _on_one_device(member: Callable, shared: PyTree, indices: Array, items: PyTr
 
     if not platform.on_cpu():
         return jax.vmap(one)(jnp.maximum(indices, 0), items)
-    once = jax.jit(one)
+    once = jax.jit(one, inline=True)
     shapes = jax.eval_shape(once, *jax.tree.map(lambda x: x[0], (indices, items)))
     blank = jax.tree.map(lambda x: jnp.zeros((len(indices), *x.shape), x.dtype), shapes)
 
@@ -76,7 +77,7 @@ def _on_one_device(member: Callable, shared: PyTree, indices: Array, items: PyTr
     return lax.fori_loop(0, jnp.sum(indices >= 0), fill, blank)
 
 
-@eqx.filter_jit
+@program("a batch")
 def _run_chunk(
     member: Callable, shared: PyTree, indices: Array, items: PyTree, mesh: Mesh | None
 ) -> PyTree:
@@ -153,7 +154,7 @@ class Chunks:
         """Run the members that have no result yet, and yield the size of each finished chunk."""
         start = self.finished().size
         first, execute = start, None
-        debugging = any(getattr(jax.config, name) for name in _DEBUGGING)
+        debugging = is_debugging()
         shared = _on_devices(self.job.shared, self.mesh, PartitionSpec())
         waiting: collections.deque[Future[int]] = collections.deque()
         while first < self.job.size:
@@ -165,7 +166,7 @@ class Chunks:
                 yield count
             else:
                 with self._own_mesh():
-                    execute = execute or _run_chunk.lower(*given).compile()  # pyright: ignore[reportFunctionMemberAccess]
+                    execute = execute or _run_chunk.compiled_for(*given, effort=Effort.FULL)
                 # A CPU computation runs on the thread that calls it, and frees the interpreter.
                 waiting.append(self.pool.submit(self._execute, execute, given, first, real))
             first += int(real.sum())
@@ -231,16 +232,20 @@ def _chunk_rows(job: Job, options: Options, workers: int, devices: int) -> tuple
         return capacity, min(capacity, math.ceil(job.size / (8 * workers * devices)))
     else:
         affordable = max(_CHUNK_BYTES // (_WORKING_FACTOR * job.member_bytes), 1)
-        capacity = min(_ACCELERATOR_CHUNK, affordable, math.ceil(job.size / devices))
+        capacity = min(_ACCELERATOR_CHUNK, affordable, rounded_up(math.ceil(job.size / devices)))
     return capacity, capacity
 
 
 def result_shape(job: Job) -> PyTree:
     """One member's result, with shapes in place of arrays."""
-    item = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), job.items)
-    # Under `jit`, a second job of the same kind is not traced again.
-    member = eqx.filter_jit(job.member)
-    return eqx.filter_eval_shape(member, job.shared, np.zeros((), np.int32), item)
+    item = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), job.items)
+    return _member_shape(job.member, job.shared, item, effort=Effort.QUICK)
+
+
+@program("a batch")
+def _member_shape(member: Callable, shared: PyTree, item: PyTree) -> PyTree:
+    """This computes nothing. It is a program so that a later process need not trace the member."""
+    return eqx.filter_eval_shape(member, shared, np.zeros((), np.int32), item)
 
 
 def assemble(shape: PyTree, leaves: list[np.ndarray]) -> PyTree:

@@ -20,7 +20,8 @@ from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._data.labels import attach
-from jaxssm._estimation.fit import compiled_fit, plan_fit
+from jaxssm._estimation.fit import plan_fit
+from jaxssm._estimation.fit_program import compiled_fit, fit_in_program
 from jaxssm._estimation.fit_result import Fit, Model
 from jaxssm._estimation.options import Request
 from jaxssm._numerics.arrays import is_traced
@@ -113,7 +114,7 @@ def fit_member(
     model, request = shared
     if isinstance(request.method, AbstractMonteCarlo):
         request = dataclasses.replace(request, method=request.method.reseeded(index))
-    return compiled_fit(model, data, request)
+    return fit_in_program(model, data, request)
 
 
 def label_fits(

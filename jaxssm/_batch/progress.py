@@ -1,6 +1,5 @@
 """Running a job to its end, with a progress bar and with checkpoints at intervals."""
 
-import sys
 import time
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 from tqdm import tqdm
 
+from jaxssm._compilation.notice import is_interactive
 from jaxssm._numerics.platform import check_memory
 
 from .checkpoint import Checkpoint
@@ -46,7 +46,6 @@ def run_job(job: Job, options: Options) -> PyTree:
 
 def _progress_bar(done: int, total: int, wanted: bool | None) -> tqdm:
     """A bar that shows at once if it is `wanted`, and by default on a long interactive run."""
-    interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    hidden = jax.process_index() > 0 or not (interactive if wanted is None else wanted)
+    hidden = jax.process_index() > 0 or not (is_interactive() if wanted is None else wanted)
     done, delay = min(done, total), 0 if wanted else _SECONDS_BEFORE_BAR
     return tqdm(total=total, initial=done, unit="fit", disable=hidden, delay=delay, leave=False)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from jaxssm._compilation.program import program
 from jaxssm._core.model import AbstractModel
 from jaxssm._core.verbs import compiled_simulation, simulate
 from jaxssm._data.base import AbstractData
@@ -70,6 +71,11 @@ def _replicate(shared: tuple[_Source, Any], index: Int[Array, ""], _: None) -> P
     return estimator(data) if callable(estimator) else fit_member(estimator, index, data)
 
 
+@program("a simulation")
+def _pilot(source: _Source) -> AbstractData:
+    return jax.vmap(source.draw)(jnp.arange(_PILOT_REPLICATES))
+
+
 def run_replicates(
     source: _Source, count: int, estimator: Any, truth: PyTree, model: AbstractModel, how: Options
 ) -> Study:
@@ -89,8 +95,7 @@ def run_replicates(
     if source.model is not None:
         example = simulate(source.model, source.key, source.design).data
     if not callable(estimator):
-        pilot = eqx.filter_jit(lambda source: jax.vmap(source.draw)(jnp.arange(_PILOT_REPLICATES)))
-        estimator = plan_fits(estimator[0], example, lambda: pilot(source), estimator[1])
+        estimator = plan_fits(estimator[0], example, lambda: _pilot(source), estimator[1])
     results = run_job(Job(_replicate, (source, estimator), None, count, byte_count(example)), how)
     if not callable(estimator):
         label_fits(results, estimator[0], example, estimator[1])

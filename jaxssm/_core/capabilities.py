@@ -1,19 +1,20 @@
 """What only some methods can do. A method opts into a capability by deriving from its class."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jaxssm._data.base import AbstractData
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._numerics.least_squares import Concentration
 from jaxssm._parameters.layout import Layout
 
 from .method import AbstractMethod
 from .states import States
-from .status import Status
+from .status import Status, StatusCode
 from .steps import time_series
 
 
@@ -133,6 +134,50 @@ class AbstractPredicting(AbstractMethod):
 
     def forecast(self, model: Any, data: AbstractData, steps: int) -> States:
         return self.predictions(model, data)._from_step(time_series(data).steps - steps)
+
+
+class StandIn(NamedTuple):
+    """A larger model, and a method for it, whose compiled programs serve many of the user's models.
+
+    Each parameter of the user's is the first part of the stand-in's array of the same name. The
+    rest of the stand-in's parameters are zero.
+
+    Attributes:
+        restore: turns the stand-in's filtered or smoothed states into those of the user's model.
+        suspect: the statuses after which the problem is solved again without this stand-in.
+    """
+
+    model: Any
+    method: AbstractMethod
+    restore: Callable[[States], States] = lambda states: states
+    suspect: tuple[StatusCode, ...] = ()
+
+
+class AbstractPadding(AbstractMethod):
+    """A method whose answers stay the same if gaps and empty units are added after the data.
+
+    `shared_programs.py` then gives it `Padded` data. Its filter must record the state at the last
+    real step, by `at_last_step`.
+
+    Attributes:
+        padded_verbs: the names of the functions of which this is true.
+    """
+
+    padded_verbs: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def step_seconds(self, model: Any, data: AbstractData) -> float | None:
+        """Roughly how long one step of the likelihood takes, or `None` if it cannot be padded."""
+
+    def stand_ins(
+        self, model: Any, data: AbstractTimeSeries, verbs: tuple[str, ...]
+    ) -> Iterable[StandIn]:
+        """What may replace this concrete model and this method, in the order to try them."""
+        return ()
+
+    def pads(self, verbs: tuple[str, ...]) -> bool:
+        """Whether all these functions allow padding. Those of a user's subclass may not."""
+        return type(self).__module__.startswith("jaxssm.") and set(verbs) <= set(self.padded_verbs)
 
 
 def sized(method: AbstractMethod, model: Any, data: AbstractData) -> AbstractMethod:

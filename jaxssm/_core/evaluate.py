@@ -1,5 +1,6 @@
 """Evaluating a likelihood in compiled code, and reporting its status afterwards."""
 
+import dataclasses
 import itertools
 
 import equinox as eqx
@@ -7,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, Scalar
 
+from jaxssm._compilation.program import program, traced_once
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels
+from jaxssm._data.padding import Padded
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import Tree, cast, common_dtype, is_traced
 from jaxssm._numerics.faults import AccuracyWarning, any_fault, warn
@@ -19,6 +22,8 @@ from .arguments import Model
 from .method import AbstractMethod, Evaluation
 from .method_results import checked_result
 from .model import AbstractModel
+from .shared_programs import Form, Task, in_shared_form
+from .states import States
 from .status import Status, StatusCode, explain, first_failure, status_if
 from .status_codes import Severity, meaning_of
 
@@ -35,7 +40,8 @@ def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:
 
     def code(arguments: tuple[AbstractModel, AbstractData | None]) -> Int[Array, ""]:
         model, data = arguments
-        faults = () if data is None else itertools.chain(data.faults(), model._data_faults(data))
+        checked = data is None or (isinstance(data, Padded) and data.checked)
+        faults = () if checked else itertools.chain(data.faults(), model._data_faults(data))
         return first_failure(
             status_if(any_fault(faults), StatusCode.INVALID_DATA),
             status_if(any_fault(parameter_faults(model)), StatusCode.INVALID_PARAMETERS),
@@ -56,12 +62,30 @@ def nan_unless(status: Status, tree: Tree) -> Tree:
     )
 
 
-@eqx.filter_jit
+def guarded(states: States, model: AbstractModel, data: AbstractData) -> States:
+    """`states`, made NaN if traced arguments turn out to be invalid."""
+    arguments = argument_status(model, data)
+    return dataclasses.replace(
+        nan_unless(arguments, states),
+        log_likelihood=impossible_unless(arguments, states.log_likelihood),
+        status=first_failure(arguments, states.status),
+    )
+
+
+@traced_once
 def cached_evaluation(
     model: AbstractModel, data: AbstractData, method: AbstractMethod
 ) -> Evaluation:
     """`method.evaluate`, traced once however many times one program calls it."""
     return checked_result(method, method.evaluate(model, data), Evaluation)
+
+
+@traced_once
+def cached_log_likelihood(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod
+) -> Scalar:
+    """The value of `cached_evaluation` alone, which is what derivatives are taken of."""
+    return loops.pruned(lambda: cached_evaluation(model, data, method).log_likelihood)
 
 
 def evaluate(model: AbstractModel, data: AbstractData, method: AbstractMethod) -> Evaluation:
@@ -74,14 +98,28 @@ def evaluate(model: AbstractModel, data: AbstractData, method: AbstractMethod) -
     )
 
 
-@eqx.filter_jit
+@program("a likelihood")
+def _evaluation(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, terms: bool
+) -> Evaluation:
+    with on_mesh_of((model, data)):
+        result = evaluate(*in_one_dtype(model, data, method))
+    return result if terms else result._replace(terms=None)
+
+
 def compiled_evaluation(
     model: AbstractModel, data: AbstractData, method: AbstractMethod, *, terms: bool = False
 ) -> Evaluation:
     """`evaluate` as one program, for arguments that have been prepared."""
-    with on_mesh_of((model, data)):
-        result = evaluate(*in_one_dtype(model, data, method))
-    return result if terms else result._replace(terms=None)
+    if terms:
+        return _evaluation(model, data, method, True)
+
+    def run(form: Form) -> tuple[Evaluation, Status]:
+        result = _evaluation(*form[:3], False, effort=form.effort)
+        return result, result.status
+
+    # A likelihood is often called in a loop, so it counts as several passes.
+    return in_shared_form(run, model, data, method, Task(("evaluate",), 50, stands_in=True))[0]
 
 
 def raise_if_invalid(status: Status, model: AbstractModel) -> None:

@@ -9,6 +9,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxssm._data.base import AbstractData
@@ -16,7 +17,7 @@ from jaxssm._data.base import AbstractData
 from .distributions import finite_or_impossible
 from .states import States
 from .status import Status
-from .steps import Origin, is_panel, overall
+from .steps import Origin, is_panel, overall, real_rows
 
 
 class Evaluation(NamedTuple):
@@ -57,6 +58,8 @@ def total_of(terms: Float[Array, "*units T"], statuses: Status, data: AbstractDa
         >>> float(total.log_likelihood)
         2.0
     """
+    if (real := real_rows(data)) is not None:
+        terms = jnp.where(real, terms, 0)
     return Evaluation(
         finite_or_impossible(terms.sum()),
         overall(statuses, data),
@@ -76,7 +79,7 @@ class AbstractMethod(eqx.Module):
         sequential: whether the likelihood is a long loop of small steps. A CPU then takes its
             derivatives one after another, which is faster than in a batch.
         cheap: whether it takes only microseconds for each observation, whatever its settings. A
-            small fit is then compiled with less optimisation.
+            small problem is then compiled with less optimisation.
     """
 
     model_type: ClassVar[type] = object

@@ -100,6 +100,9 @@ class AbstractModel(AbstractLabelCarrier):
     def _replicate_offset(self, data: AbstractData) -> Array | None:
         """What a bootstrap adds to a simulated `y`, to give unknown constants their estimates."""
 
+    def _extendable_design(self, design: int | AbstractData) -> AbstractData | None:
+        """`design` as data, if the random numbers of a simulated step depend on no later step."""
+
     def _alias(self, path: str) -> str:
         """A parameter's name in the model that this one wraps, by which a study finds its truth."""
         wrapped = [name for name, x in vars(self).items() if isinstance(x, AbstractModel)]

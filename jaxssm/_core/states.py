@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from jaxssm._data.labels import AbstractLabelled, Labels
 from jaxssm._data.to_frame import moments_frame
 from jaxssm._numerics import loops
-from jaxssm._numerics.arrays import describe, take
+from jaxssm._numerics.arrays import describe, take, without_compiling
 from jaxssm._numerics.linalg import diagonal, sqrt_or_zero
 
 from .status import Status
@@ -41,6 +42,12 @@ def invert(cdf: Callable[[Array], Array], probability: Any, low: Array, high: Ar
         return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
 
     return loops.fori_loop(0, jnp.finfo(high.dtype).nmant + 4, halve, (low, high))[1]
+
+
+def _standard_deviations(xp: Any, cov: Any) -> Any:
+    if xp is jnp:
+        return sqrt_or_zero(diagonal(cov))
+    return np.sqrt(np.maximum(np.diagonal(cov, 0, -2, -1), 0))
 
 
 class States(AbstractLabelled):
@@ -80,7 +87,7 @@ class States(AbstractLabelled):
     @property
     def std(self) -> Float[Array, "*units T d"]:
         """The standard deviation of each state."""
-        return sqrt_or_zero(diagonal(self.cov))
+        return without_compiling(_standard_deviations, self.cov)
 
     def quantile(self, probability: float) -> Float[Array, "*units T d"]:
         """The value that each state stays below with a given probability.
@@ -96,7 +103,8 @@ class States(AbstractLabelled):
         return self._quantile(probability)
 
     def _quantile(self, probability: float) -> Float[Array, "*units T d"]:
-        return self.mean + statistics.NormalDist().inv_cdf(probability) * self.std
+        z = statistics.NormalDist().inv_cdf(probability)
+        return without_compiling(lambda xp, mean, std: mean + z * std, self.mean, self.std)
 
     def interval(
         self, level: float = 0.95
@@ -143,11 +151,29 @@ class States(AbstractLabelled):
         """The result at these steps alone; at all of them if `rows` is `None`."""
         return self if rows is None else self._along_time(lambda x, axis: take(x, rows, axis))
 
-    def _along_time(self, cut: Callable[[Array, int], Array]) -> Self:
+    def _cropped(self, first: int, extra: int, units: tuple[int, ...]) -> Self:
+        """The result in NumPy, from step `first`, without `extra` last steps and other units."""
+        kept = tuple(map(slice, units))
+
+        def crop(x: Array, axis: int) -> np.ndarray:
+            return np.asarray(x)[(*kept, slice(first, x.shape[axis] - extra))]
+
+        origin = jax.tree.map(lambda x: np.asarray(x)[kept] if x.ndim else x, self._origin)
+        return self._along_time(crop, _origin=origin)
+
+    def _along_time(self, cut: Callable[[Array, int], Any], **changes: Any) -> Self:
+        """The result with `cut(array, axis)` for each array that has a time axis, at any depth."""
         axis = self.mean.ndim - 2
+
+        def apply(x: Any) -> Any:
+            if isinstance(x, States):
+                return x._along_time(cut)
+            return cut(x, axis) if np.ndim(x) > axis else x
+
         fields = [field.name for field in dataclasses.fields(self)]
         timed = {name: getattr(self, name) for name in fields if name not in self._timeless}
-        return dataclasses.replace(self, **jax.tree.map(lambda x: cut(x, axis), timed))
+        timed = jax.tree.map(apply, timed, is_leaf=lambda x: isinstance(x, States))
+        return dataclasses.replace(self, **timed, **changes)
 
     def _with_columns(self, order: Any) -> Self:
         """A forecast with its series in another order; as it is if `order` is `None`."""

@@ -1,5 +1,6 @@
 """How compiled code, which cannot raise an error, reports that something went wrong."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxssm._data.labels import Labels
-from jaxssm._numerics.arrays import describe, is_traced, select
+from jaxssm._numerics.arrays import describe, is_traced, select, without_compiling
 
 from .status_codes import REGISTERED, Severity, meaning_of
 from .status_codes import StatusCode as StatusCode
@@ -38,7 +39,7 @@ class Status(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch"]:
         """Whether there is nothing to report."""
-        return self.code == 0
+        return self == StatusCode.OK
 
     @property
     def message(self) -> str:
@@ -50,11 +51,11 @@ class Status(eqx.Module):
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, int):
-            return self.code == int(other)
+            return without_compiling(lambda xp, code: code == int(other), self.code)
         return eqx.tree_equal(self, other)
 
     def __ne__(self, other: object) -> Any:
-        return jnp.logical_not(self == other)
+        return without_compiling(lambda xp, equal: xp.logical_not(equal), self == other)
 
     def __hash__(self) -> int:
         return hash(int(self.code))
@@ -158,8 +159,14 @@ def first_failure(*statuses: Status) -> Status:
     """
     result = statuses[-1]
     for status in reversed(statuses[:-1]):
-        result = select(status.ok | (is_fatal(result) & ~is_fatal(status)), result, status)
+        result = _first_of_two(status, result, len(REGISTERED))
     return result
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _first_of_two(first: Status, second: Status, codes: int) -> Status:
+    """A program does this dozens of times, so it is traced once for each number of `codes`."""
+    return select(first.ok | (is_fatal(second) & ~is_fatal(first)), second, first)
 
 
 def gravest_position(statuses: Status) -> Int[Array, ""]:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Shaped
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._data.padding import Padded
 from jaxssm._numerics import loops
 from jaxssm._numerics.faults import Fault
 from jaxssm._numerics.platform import sweep
@@ -100,8 +102,29 @@ def tracks(data: AbstractData, origin: Origin | None = None) -> Track:
             gaps = jnp.broadcast_to(times.gaps(), (*shape[:-1], data.steps - 1))
             dt = jnp.concatenate([gaps[..., :1], gaps], axis=-1)
     inputs = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), 0, x), (data.inputs, data.state_inputs))
-    steps = Step(count + (0 if origin is None else origin.index), time, dt, *inputs)
+    index = count + (0 if origin is None else origin.index)
+    if (real := real_rows(data)) is not None:
+        index = jnp.where(real, index, -1)
+    steps = Step(index, time, dt, *inputs)
     return loops.alike(Track(data.y, steps, None if origin is None else origin.state))
+
+
+def real_rows(data: AbstractData) -> Bool[Array, "*units T"] | None:
+    """Which rows are not padding, or `None` if the data have none. The others have the index -1."""
+    if not isinstance(data, Padded):
+        return None
+    real = jnp.arange(data.steps, dtype=jnp.int32) < data.real_steps
+    if not is_panel(data):
+        return real
+    return (jnp.arange(len(data.y), dtype=jnp.int32) < data.real_units)[:, None] & real[None]
+
+
+def at_last_step(tree: PyTree, data: AbstractData, axis: int) -> PyTree:
+    """Arrays at the last step of `data` that is not padding, where time runs along `axis`."""
+    if not isinstance(data, Padded):
+        return jax.tree.map(lambda x: lax.index_in_dim(x, -1, axis, keepdims=False), tree)
+    last = data.real_steps - 1
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, last, axis, keepdims=False), tree)
 
 
 def each_track(

@@ -2,26 +2,31 @@
 
 import dataclasses
 import numbers
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._data.alignment import back_to_users_order
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.conversion import Values
 from jaxssm._data.future import with_future
 from jaxssm._data.labels import Labels, attach, labels_of, relabel
+from jaxssm._data.padding import Padded
 from jaxssm._data.series import as_data
 from jaxssm._numerics.arrays import cast, common_dtype, is_traced
 from jaxssm._numerics.faults import check_count, check_key
 from jaxssm._numerics.platform import replicated
 
 from .arguments import checked_data, checked_method, checked_model, prepare
-from .capabilities import sized
+from .capabilities import AbstractPredicting, sized
 from .evaluate import (
     argument_status,
     compiled_evaluation,
+    guarded,
     impossible_unless,
     in_one_dtype,
     nan_unless,
@@ -30,11 +35,16 @@ from .evaluate import (
 from .method import AbstractMethod, cannot
 from .method_results import checked_result
 from .model import AbstractModel
+from .predictions import one_step_predictions
 from .resuming import after_origin, resume
+from .shared_programs import PASSES_FOR_STATES, Form, Task, in_shared_form
 from .simulation import Simulation
 from .states import States
 from .status import Status, first_failure, without_provisional
-from .steps import Origin, time_series, tracks
+from .steps import Origin, at_last_step, time_series, tracks
+
+_Earlier = tuple[Origin, Scalar, Status] | None
+"""What a continued filter is given of the earlier one: its origin, log-likelihood and status."""
 
 
 def log_likelihood(
@@ -92,7 +102,7 @@ def filter(
     if start is not None:
         return _continue_filter(checked_model(model), as_data(data), method, start)
     model, data, method = prepare(model, data, method)
-    return _reported(_filter(model, data, method, None), model, data.labels)
+    return _reported(_filtered(model, data, method, None), model, data.labels)
 
 
 def _continue_filter(
@@ -103,12 +113,12 @@ def _continue_filter(
         raise ValueError(f"`start` must be a result of `filter` with {type(method).__name__}.")
 
     def from_scratch(blank: AbstractData) -> States:
-        return _filter(model, blank, sized(method, model, data), None)
+        return _filtered(model, blank, sized(method, model, data), None)
 
     later = resume(start, time_series(data), from_scratch)
     _, aligned, chosen = prepare(model, later.data, method)
     extended = after_origin(model, time_series(aligned), later.origin, start.labels)
-    states = _filter(model, extended, chosen, (later.origin, start.log_likelihood, later.status))
+    states = _filtered(model, extended, chosen, (later.origin, start.log_likelihood, later.status))
     if later.rows is not None:
         step = jnp.searchsorted(later.rows.astype("int32"), states.status.step).astype(jnp.int32)
         status = dataclasses.replace(
@@ -118,25 +128,35 @@ def _continue_filter(
     return _reported(states, model, aligned.labels.replace(index=later.index))
 
 
-@eqx.filter_jit
-def _filter(
-    model: AbstractModel,
-    data: AbstractData,
-    method: AbstractMethod,
-    earlier: tuple[Origin, Scalar, Status] | None,
+def _filtered(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, earlier: _Earlier
 ) -> States:
-    """A continued filter is given the `earlier` one's origin, log-likelihood and status."""
+    def run(form: Form) -> tuple[States, Status]:
+        states = _filter(*form[:3], earlier, effort=form.effort)
+        return states, states.status
+
+    # A continued filter has the user's states to start from, and usually a few steps to take.
+    task = Task(("filter",), PASSES_FOR_STATES, stands_in=earlier is None, coarse=earlier is None)
+    states, form = in_shared_form(run, model, data, method, task, earlier)
+    return form.cut_states(states, data)
+
+
+@program("a filter")
+def _filter(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod, earlier: _Earlier
+) -> States:
     model, data, method = in_one_dtype(model, data, method)
     origin = None if earlier is None else cast(earlier[0], common_dtype(data))
     states = checked_result(method, method.filter(model, data, origin), States)
-    states = _guarded(states, model, data)
+    states = guarded(states, model, data)
     if origin is not None and origin.state is None:
         raise cannot(method, "continue a filter")
     steps = tracks(data, origin).steps
-    last = (steps.index.reshape(-1)[-1], steps.time[..., -1], states._origin)
+    index, time = at_last_step((steps.index, steps.time), data, -1)
+    last = (index.reshape(-1)[0], time, states._origin)
     remainder = time_series(data)._time_remainder
     if remainder is not None:
-        remainder = jnp.broadcast_to(remainder, steps.time.shape)[..., -1]
+        remainder = at_last_step(jnp.broadcast_to(remainder, steps.time.shape), data, -1)
     states = dataclasses.replace(states, _origin=Origin(*last, type(method).__name__, remainder))
     if earlier is None:
         return states
@@ -173,7 +193,15 @@ def smooth(
         [1.5, 2.0, 2.5]
     """
     model, data, method = prepare(model, data, method)
-    return _reported(_states("smooth", model, data, method), model, data.labels)
+
+    def run(form: Form) -> tuple[States, Status]:
+        states = _states("smooth", *form[:3], effort=form.effort)
+        return states, states.status
+
+    states, form = in_shared_form(
+        run, model, data, method, Task(("smooth",), PASSES_FOR_STATES, True)
+    )
+    return _reported(form.cut_states(states, data), model, data.labels)
 
 
 def forecast(
@@ -219,31 +247,41 @@ def forecast(
     past = relabel(past.replace(), **names) if names else past
     horizon = with_future(past, steps, future, timed=not model._ignores_time(past))
     model, data, method = prepare(model, horizon.data, method)
-    result = _states("forecast", model, data, method, horizon.steps)
+    result = _forecast(model, time_series(data), method, horizon.steps)
     report(result.status, model, data.labels)
     result = result._at_steps(horizon.rows)._with_columns(back_to_users_order(data, past))
     y = past.labels.y or data.labels.y
     return attach(result, Labels(horizon.index, past.labels.units, y=y, states=y))
 
 
-@eqx.filter_jit
+def _forecast(
+    model: AbstractModel, data: AbstractTimeSeries, method: AbstractMethod, steps: int
+) -> States:
+    """The law of the last `steps` observations. One program serves padded data at any horizon."""
+
+    def run(form: Form) -> tuple[States, Status]:
+        if not isinstance(form.data, Padded):
+            states = _states("forecast", *form[:3], steps, effort=form.effort)
+        elif form.is_small and isinstance(method, AbstractPredicting):
+            states = one_step_predictions(*form[:3], effort=form.effort)[0]
+        else:
+            states = _states("forecast", *form[:3], form.data.steps, effort=form.effort)
+        return states, states.status
+
+    states, form = in_shared_form(
+        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, True)
+    )
+    return form._replace(stand_in=None).cut_states(states, data, data.steps - steps)
+
+
+@program("a smoother or a forecast")
 def _states(
     verb: str, model: AbstractModel, data: AbstractData, method: AbstractMethod, *steps: int
 ) -> States:
     """`smooth`, or `forecast` with its number of `steps`, as a compiled program."""
     model, data, method = in_one_dtype(model, data, method)
     states = checked_result(method, getattr(method, verb)(model, data, *steps), States, *steps)
-    return _guarded(states, model, data)
-
-
-def _guarded(states: States, model: AbstractModel, data: AbstractData) -> States:
-    """`states`, made NaN if traced arguments turn out to be invalid."""
-    arguments = argument_status(model, data)
-    return dataclasses.replace(
-        nan_unless(arguments, states),
-        log_likelihood=impossible_unless(arguments, states.log_likelihood),
-        status=first_failure(arguments, states.status),
-    )
+    return guarded(states, model, data)
 
 
 def _reported(states: States, model: AbstractModel, labels: Labels) -> States:
@@ -280,12 +318,21 @@ def sample_states(
     """
     model, data, method = prepare(model, data, method)
     check_key(key)
-    paths, status = _sample(model, data, method, key, check_count("draws", draws))
+    draws = check_count("draws", draws)
+
+    def run(form: Form) -> tuple[tuple[Array, Status], Status]:
+        result = _sample(*form[:3], key, draws, effort=form.effort)
+        return result, result[1]
+
+    task = Task(
+        ("sample",), PASSES_FOR_STATES + draws, pads=_extendable(model, key, data) is not None
+    )
+    (paths, status), form = in_shared_form(run, model, data, method, task, key)
     report(status, model, data.labels)
-    return paths
+    return form.cut(paths, data)
 
 
-@eqx.filter_jit
+@program("a simulation smoother")
 def _sample(
     model: AbstractModel, data: AbstractData, method: AbstractMethod, key: PRNGKeyArray, draws: int
 ) -> tuple[Array, Status]:
@@ -316,10 +363,38 @@ def simulate(
     """
     model, design = checked_design(model, key, design)
     labels = Labels() if isinstance(design, int) else design.labels
-    simulation = compiled_simulation(model, key, design)
+    simulation = _simulation(model, key, design)
     report(simulation.status, model, labels)
     attach(simulation.data, labels)
     return simulation
+
+
+def _simulation(model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+    if (data := _extendable(model, key, design)) is None:
+        return compiled_simulation(model, key, design)
+
+    def run(form: Form) -> tuple[Simulation, Status]:
+        simulation = compiled_simulation(model, key, form.data, effort=form.effort)
+        return simulation, simulation.status
+
+    task = Task(("sample",), PASSES_FOR_STATES)
+    found, form = in_shared_form(run, model, data, model.default_method(), task, key)
+    if form.data is data:
+        return found
+    y = form.cut(time_series(found.data).y, data)
+    drawn = eqx.tree_at(lambda data: data.y, cast(data, y.dtype), y)
+    return Simulation(form.cut(found.states, data), drawn, found.status)
+
+
+def _extendable(
+    model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData
+) -> AbstractData | None:
+    """`design` as data, if a longer simulation with this key would begin with the same draws."""
+    settings: Any = jax.config
+    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    generator = jax.random.key_impl(key) if typed else settings.jax_default_prng_impl
+    by_position = generator == "threefry2x32" and settings.jax_threefry_partitionable
+    return model._extendable_design(design) if by_position else None
 
 
 def checked_design(
@@ -333,7 +408,7 @@ def checked_design(
     return model, checked_data(model, design)
 
 
-@eqx.filter_jit
+@program("a simulation")
 def compiled_simulation(
     model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData
 ) -> Simulation:

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Int
 
 from jaxssm._numerics.arrays import common_dtype, namespace, take
 
@@ -90,3 +91,71 @@ def to_one_length(members: Sequence[Timed]) -> list[Timed]:
         return with_gaps(member, np.arange(member.steps), longest.steps, times)
 
     return [padded(member) for member in members]
+
+
+def rounded_up(count: int) -> int:
+    """The next of four sizes in each doubling. It adds less than a quarter, and nothing up to 8."""
+    block = 1 << max((count - 1).bit_length() - 3, 0)
+    return -(-count // block) * block
+
+
+class Padded(AbstractTimeSeries):
+    """A series or a panel with gaps after its last step, and units without observations at its end.
+
+    Only compiled programs see these data, and only those of methods that ask for them.
+
+    Attributes:
+        real_steps: the number of steps before the padding.
+        real_units: the number of units before it, which is one for a series.
+        whole_rows: whether it is known that every row is either observed or missing as a whole.
+        checked: whether the values were found valid before they were padded.
+    """
+
+    real_steps: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
+    real_units: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
+    whole_rows: bool = eqx.field(kw_only=True, static=True)
+    checked: bool = eqx.field(kw_only=True, static=True)
+
+    @property
+    def axes(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """The names of the leading axes of `y`."""
+        return ("unit", "step")[3 - self.y.ndim :]
+
+    @staticmethod
+    def to_shape(data: AbstractTimeSeries, shape: tuple[int, ...], checked: bool) -> "Padded":
+        """Concrete `data`, padded in NumPy to a `shape` of any units and steps.
+
+        The inputs repeat their last values, and the times go on at their last spacing. So the
+        padding holds no value that a model has not met already.
+        """
+
+        def extended(array: Any, axes: int) -> np.ndarray:
+            for axis, size in enumerate(shape[len(shape) - axes :]):
+                array = np.asarray(array).take(np.arange(size), axis, mode="clip")
+            return array
+
+        given, fields = np.asarray(data.y), {}
+        fields["y"] = np.full((*shape, given.shape[-1]), np.nan, given.dtype)
+        fields["y"][tuple(map(slice, given.shape))] = given
+        for name in ("inputs", "state_inputs"):
+            array = getattr(data, name)
+            fields[name] = None if array is None else extended(array, len(shape))
+        times = jax.tree.map(np.asarray, data.split_times())
+        if times is not None:
+            spacing = times.gaps()[..., -1] if data.steps > 1 else np.ones(times.rounded.shape[:-1])
+            times = joined_times(times, later_times(times, spacing, shape[-1] - data.steps))
+            times = jax.tree.map(lambda x: extended(x, x.ndim), times)
+        gaps = np.isnan(given)
+        fields |= {
+            "times": None if times is None else times.rounded,
+            "_time_remainder": None if data._time_remainder is None else times.remainder,
+            "dt": data.dt,
+            "real_steps": np.int32(data.steps),
+            "real_units": np.int32(len(given) if given.ndim == 3 else 1),
+            "whole_rows": checked and bool(np.all(gaps == gaps[..., :1])),
+            "checked": checked,
+        }
+        padded = object.__new__(Padded)
+        for name, value in fields.items():
+            object.__setattr__(padded, name, value)
+        return padded

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from jaxssm._core.method import AbstractMethod
 from jaxssm._numerics import loops
@@ -62,14 +62,22 @@ def expand(
     function: Callable[[Vector], Scalar],
     point: Vector,
     directions: Float[Array, "n p"],
+    held: Bool[Array, " n"] | None = None,
 ) -> Expansion:
-    """Differentiate `function` twice along the rows of `directions`."""
+    """Differentiate `function` twice along the rows of `directions`, skipping those `held`."""
 
     def along(direction: Vector) -> tuple[Vector, Scalar, Vector]:
         first_order = functools.partial(value_and_gradient, method, function)
         (_, gradient), changes = loops.jvp(first_order, (point,), (direction,))
         return gradient, *changes
 
+    def unless_held(item: tuple[Vector, Array]) -> tuple[Vector, Scalar, Vector]:
+        zero = jnp.zeros_like(point)
+        return loops.cond(item[1], lambda: (zero, zero[0], zero), lambda: along(item[0]))
+
+    if held is not None:
+        gradients, *changes = sweep(unless_held, (directions, held))
+        return Expansion(gradients[jnp.argmin(held)], *changes)
     together = _uses_forward_mode(method, point)
     rows = jax.vmap(along)(directions) if together else map_rows(method, along, directions)
     return Expansion(rows[0][0], *rows[1:])

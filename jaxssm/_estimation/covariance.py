@@ -77,7 +77,7 @@ def estimate_covariance(
     if kind == "sandwich":
         inverse = sandwich(inverse, outer_product(fitted, jacobian.T))
     elif kind == "outer":
-        product = outer_product(fitted, jacobian.T) + transform
+        product = objective.with_held_axes(outer_product(fitted, jacobian.T)) + transform
         outer = decompose_hessian(product, quadratic.gradient, objective.size)
         unidentified |= _unidentified(objective, quadratic, outer, variances)
         inverse = outer.inverse()

@@ -1,9 +1,9 @@
 """`Fit`, the result of maximum likelihood estimation, with its intervals, criteria and tables."""
 
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -14,8 +14,7 @@ from jaxssm._core.status import Status, StatusCode, explain
 from jaxssm._data.labels import AbstractLabelled, Labels, attach
 from jaxssm._data.to_frame import frame
 from jaxssm._io.text_table import Summary, summary
-from jaxssm._numerics.arrays import describe, is_traced
-from jaxssm._numerics.linalg import diagonal
+from jaxssm._numerics.arrays import describe, is_traced, without_compiling
 
 from .covariance import COVARIANCES
 from .optimize.inner_loop import Trace
@@ -86,7 +85,7 @@ class Fit(AbstractLabelled, Generic[Model]):
 
         Here k is `parameter_count`.
         """
-        return self._penalised(2.0)
+        return self._penalised(lambda xp, count: 2)
 
     @property
     def bic(self) -> Float[Array, "*batch"]:
@@ -94,11 +93,17 @@ class Fit(AbstractLabelled, Generic[Model]):
 
         Here k is `parameter_count`, and n is `observation_count`. Lower is better.
         """
-        return self._penalised(jnp.log(self.observation_count.astype(self.log_likelihood.dtype)))
+        return self._penalised(lambda xp, count: xp.log(count))
 
-    def _penalised(self, penalty: Float[Array, "*batch"] | float) -> Float[Array, "*batch"]:
-        count = self.parameter_count.astype(self.log_likelihood.dtype)
-        return penalty * count - 2 * self.log_likelihood
+    def _penalised(self, penalty: Callable[[Any, Any], Any]) -> Float[Array, "*batch"]:
+        """The criterion whose `penalty` for a parameter is this function of the sample size."""
+
+        def criterion(xp: Any, value: Any, *counts: Any) -> Any:
+            parameters, observations = (count.astype(value.dtype) for count in counts)
+            return penalty(xp, observations) * parameters - 2 * value
+
+        counts = (self.parameter_count, self.observation_count)
+        return without_compiling(criterion, self.log_likelihood, *counts)
 
     def conf_int(self, level: float = 0.95) -> Float[Array, "*batch p 2"]:
         """Wald confidence intervals, estimate ± z · stderr.
@@ -112,13 +117,20 @@ class Fit(AbstractLabelled, Generic[Model]):
         Returns:
             The lower and upper limits, of shape (p, 2), with a row for each of `names`.
         """
-        margin = normal_quantile(level) * jnp.sqrt(diagonal(self.cov))
-        return jnp.stack([self.estimates - margin, self.estimates + margin], axis=-1)
+        z = normal_quantile(level)
 
-    def _columns(self, level: float) -> dict[str, Float[Array, "*batch p"]]:
-        limits, stderr = self.conf_int(level), jnp.sqrt(diagonal(self.cov))
-        lower, upper = limits[..., 0], limits[..., 1]
-        return {"estimate": self.estimates, "stderr": stderr, "lower": lower, "upper": upper}
+        def limits(xp: Any, estimates: Any, cov: Any) -> Any:
+            margin = z * xp.sqrt(xp.diagonal(cov, 0, -2, -1))
+            return xp.stack([estimates - margin, estimates + margin], axis=-1)
+
+        return without_compiling(limits, self.estimates, self.cov)
+
+    def _columns(self, level: float) -> dict[str, Float[np.ndarray, "*batch p"]]:
+        lower, upper = np.moveaxis(np.asarray(self.conf_int(level)), -1, 0)
+        with np.errstate(invalid="ignore"):
+            stderr = np.sqrt(np.diagonal(np.asarray(self.cov), 0, -2, -1))
+        estimates = np.asarray(self.estimates)
+        return {"estimate": estimates, "stderr": stderr, "lower": lower, "upper": upper}
 
     def summary(self, level: float = 0.95) -> Summary:
         """A table of the estimates, with standard errors, z tests, p-values and intervals.

@@ -6,16 +6,17 @@ The recursion that inverts the observed information J_y by way of J_x is here to
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._core.capabilities import with_e_step
 from jaxssm._core.evaluate import cached_evaluation
 from jaxssm._core.model import AbstractModel
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._numerics import loops
 from jaxssm._numerics.linalg import diagonal, matmul, symmetrize
-from jaxssm._parameters.layout import Vector
+from jaxssm._parameters.layout import Layout, Vector
 
 from .autodiff import expand, map_rows
 from .optimize.objective import Objective
@@ -36,6 +37,11 @@ def complete_information(at: Objective) -> tuple[Matrix, Bool[Array, ""]]:
     exists = expectation.exists(at.model, at.layout)
     # Multiplying by NaN, unlike selecting it, makes the derivatives of the result NaN too.
     return negative_hessian(at, expectation.q) * jnp.where(exists, 1, jnp.nan), exists
+
+
+def has_enough_terms(data: AbstractData, layout: Layout) -> bool:
+    """Whether `outer_product` accepts these data. Padding would hide that it does not."""
+    return not isinstance(data, AbstractTimeSeries) or len(data.y) > layout.size
 
 
 def outer_product(at: Objective, axes: Matrix | None = None) -> Matrix:
@@ -65,7 +71,7 @@ def outer_product(at: Objective, axes: Matrix | None = None) -> Matrix:
     return matmul(scores, scores.T)
 
 
-@eqx.filter_jit
+@program("an inverse by recursion")
 def inverse_by_recursion(observed: Matrix, complete: Matrix, steps: int | None) -> Matrix:
     """J_y⁻¹ after `steps` steps of the recursion of `recursive_inverse`, or in its limit.
 

@@ -5,6 +5,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Int, Scalar
 
+from jaxssm._compilation.fingerprint import count_as_own
 from jaxssm._core.arguments import checked_method
 from jaxssm._core.capabilities import AbstractMonteCarlo, with_e_step
 from jaxssm._core.method import AbstractMethod
@@ -28,6 +29,7 @@ from .optimize.outer_loop import default_tolerance
 Optimizer = AbstractOptimizer | optax.GradientTransformation
 
 _STOCHASTIC_DEFAULT = Optax(optax.sgd(0.5))
+count_as_own(_STOCHASTIC_DEFAULT, "the default optimiser of Monte Carlo methods")
 
 _warned_of_float32 = False
 

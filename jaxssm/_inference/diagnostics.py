@@ -4,23 +4,19 @@ The tests are those of Ljung and Box (1978) for serial correlation, of Jarque an
 normality, and an F test for heteroskedasticity.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
 from jaxssm._core.arguments import prepare
-from jaxssm._core.capabilities import AbstractPredicting
-from jaxssm._core.evaluate import argument_status, in_one_dtype, report
+from jaxssm._core.evaluate import report
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
-from jaxssm._core.status import Status, first_failure
-from jaxssm._core.steps import time_series
+from jaxssm._core.predictions import one_step_predictions
+from jaxssm._core.shared_programs import PASSES_FOR_STATES, Form, Task, in_shared_form
+from jaxssm._core.status import Status
 from jaxssm._data.alignment import back_to_users_order
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
@@ -30,7 +26,6 @@ from jaxssm._data.to_frame import moments_frame
 from jaxssm._io.text_table import Summary, number, summary
 from jaxssm._numerics.arrays import is_traced, take
 from jaxssm._numerics.faults import check_count
-from jaxssm._numerics.linalg import diagonal, ldl, matvec
 
 _FEWEST_RESIDUALS = 8
 _TITLES = ("Serial correlation (Ljung-Box)", "Normality (Jarque-Bera)", "Heteroskedasticity (F)")
@@ -76,33 +71,16 @@ def residuals(
     """
     given = as_data(data)
     model, data, method = prepare(model, given, method)
-    errors, status = _residuals(model, data, method)
+
+    def run(form: Form) -> tuple[tuple[Array, Status], Status]:
+        predicted, errors = one_step_predictions(*form[:3], effort=form.effort)
+        return (errors, predicted.status), predicted.status
+
+    (errors, status), form = in_shared_form(
+        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, True)
+    )
     report(status, model, data.labels)
-    return take(errors, back_to_users_order(data, given), -1)
-
-
-@eqx.filter_jit
-def _residuals(
-    model: AbstractModel, data: AbstractData, method: AbstractMethod
-) -> tuple[Array, Status]:
-    model, data, method = in_one_dtype(model, data, method)
-    if not isinstance(method, AbstractPredicting):
-        raise TypeError(
-            f"Residuals need Gaussian predictions, which {type(method).__name__} does not make. "
-            "Use a linear model, or method=Extended() or Unscented()."
-        )
-    predicted, arguments = method.predictions(model, data), argument_status(model, data)
-    errors = _standardise(time_series(data).y - predicted.mean, predicted.cov)
-    return jnp.where(arguments.ok, errors, jnp.nan), first_failure(arguments, predicted.status)
-
-
-@functools.partial(jnp.vectorize, signature="(q),(q,q)->(q)")
-def _standardise(error: Float[Array, " q"], cov: Float[Array, "q q"]) -> Float[Array, " q"]:
-    """Whiten one row of prediction errors, by the Cholesky factor of their covariance."""
-    usable = ~jnp.isnan(error) & jnp.isfinite(diagonal(cov))
-    _, variances, whitener = ldl(jnp.where(usable[:, None] & usable[None, :], cov, 0), pivot=False)
-    errors, varies = matvec(whitener, jnp.where(usable, error, 0)), variances > 0
-    return jnp.where(varies, errors * jax.lax.rsqrt(jnp.where(varies, variances, 1)), jnp.nan)
+    return take(form.cut(errors, data), back_to_users_order(data, given), -1)
 
 
 class Diagnostics(AbstractLabelled):

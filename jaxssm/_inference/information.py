@@ -1,16 +1,17 @@
 """The score and the Fisher information matrices, by automatic differentiation."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._core.arguments import prepare
 from jaxssm._core.capabilities import AbstractMonteCarlo, with_e_step
-from jaxssm._core.evaluate import cached_evaluation, evaluate, in_one_dtype, report
+from jaxssm._core.evaluate import cached_log_likelihood, evaluate, in_one_dtype, report
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
+from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status, first_failure, status_if
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
@@ -102,7 +103,18 @@ def _checked_derivative(
     model, data, method = prepare(model, data, method)
     layout = free_layout(model, data, fixed)
     arguments = (model, data, method, layout)
-    result, status = derivative(kind, *arguments)
+
+    def run(form: Form) -> tuple[tuple[Array, Status], Status]:
+        result, status = derivative(kind, *form[:3], layout, effort=form.effort)
+        # A derivative can overflow in the padding, or be undefined there, when the value is not.
+        if form.data is not data and status.ok and not np.isfinite(result).all():
+            raise ValueError("The derivative is not finite.")
+        return (result, status), status
+
+    verbs = ("evaluate", "expect") if kind in ("complete", "missing") else ("evaluate",)
+    pads = kind != "outer" or information_matrices.has_enough_terms(data, layout)
+    task = Task(verbs, 10 * (1 if kind == "score" else layout.size), pads=pads)
+    result, status = in_shared_form(run, model, data, method, task)[0]
     # The cause of a NaN is found by another program, so that only those who meet one compile it.
     explains = isinstance(method, AbstractMonteCarlo) and not is_traced(result)
     if explains and np.isnan(result).any() and not (cause := _support_status(*arguments)).ok:
@@ -113,7 +125,7 @@ def _checked_derivative(
     return result
 
 
-@eqx.filter_jit
+@program("a test of the supports")
 def _support_status(
     model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
 ) -> Status:
@@ -124,7 +136,7 @@ def _support_status(
     return status_if(moves, MOVING_SUPPORT)
 
 
-@eqx.filter_jit
+@program("a derivative of the likelihood")
 def derivative(
     kind: str, model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
 ) -> tuple[Array, Status]:
@@ -135,7 +147,7 @@ def derivative(
     usable, status = jnp.isfinite(checked.log_likelihood), checked.status
 
     def log_likelihood(model: AbstractModel) -> Scalar:
-        return cached_evaluation(model, data, method).log_likelihood
+        return cached_log_likelihood(model, data, method)
 
     if kind == "score":
         result = jax.grad(lambda x: log_likelihood(layout.assign(model, x)))(layout.values(model))

@@ -17,7 +17,8 @@ from jaxssm._data.alignment import match
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._data.dates import holds_dates
-from jaxssm._estimation.fit import fit_with_least_wait, plan_fit
+from jaxssm._estimation.fit import plan_fit
+from jaxssm._estimation.fit_program import compiled_fit
 from jaxssm._estimation.fit_result import Fit, check_single_fit
 from jaxssm._numerics.faults import FitWarning, warn
 from jaxssm._parameters.constraints import Simplex
@@ -146,7 +147,7 @@ def profile_interval(
     if len(names) > 1:
         fixed = [*fit._fixed, fit._plain_names[index]]
         _, request = plan_fit(fit.model, data, method=fit.method, fixed=fixed)
-        refit = functools.partial(fit_with_least_wait, request=request)
+        refit = functools.partial(compiled_fit, request=request)
     leaves, structure = jax.tree.flatten(fit.model)
     best, others = np.asarray(leaves[block.position]), np.zeros(block.shape, bool)
     low, high = (float(ends.flat[entry]) for ends in block.constraint.bounds(block.shape))

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData
@@ -80,7 +81,7 @@ def missing_fraction(
     return result
 
 
-@eqx.filter_jit
+@program("the missing fractions")
 def _fractions(observed: Float[Array, "p p"], complete: Float[Array, "p p"]) -> MissingFraction:
     inverse = definite_inverse(complete)
     matrix = jnp.eye(len(observed), dtype=observed.dtype) - matmul(inverse, observed)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxssm._compilation.program import program
 from jaxssm._core.arguments import checked_method, checked_model
 from jaxssm._core.batches import as_batch, first_member
 from jaxssm._core.capabilities import sized, with_e_step
@@ -99,7 +100,7 @@ def one_step_estimates(
     return result
 
 
-@eqx.filter_jit
+@program("one-step estimates")
 def _step_on_each_sample(
     anchor: AbstractModel, batch: AbstractData, method: AbstractMethod, layout: Layout, step: str
 ) -> OneStepEstimates:

@@ -1,5 +1,6 @@
 """Small operations on arrays and pytrees, and the choice between NumPy and `jax.numpy`."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,6 +11,8 @@ from jax.core import Tracer
 from jaxtyping import PyTree
 
 Tree = TypeVar("Tree")
+
+_MOST_ON_HOST = 2**22
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -40,6 +43,17 @@ def namespace(*trees: PyTree) -> Any:
     leaves = jax.tree.leaves(trees)
     placed = any(isinstance(x, Tracer) or getattr(x, "committed", False) for x in leaves)
     return jnp if placed else np
+
+
+def without_compiling(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`function(xp, *arrays)` as a JAX array, computed with NumPy as `xp` if the arrays allow it.
+
+    JAX would compile each operation for each new shape, which takes longer than a small fit.
+    """
+    if namespace(arrays) is jnp or max(map(np.size, arrays)) > _MOST_ON_HOST:
+        return function(jnp, *arrays)
+    with np.errstate(all="ignore"):
+        return jax.device_put(function(np, *map(np.asarray, arrays)))
 
 
 def take(array: Any, positions: Any, axis: int) -> Any:

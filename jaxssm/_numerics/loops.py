@@ -13,7 +13,8 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jax.interpreters.partial_eval import dce_jaxpr_consts
+from jaxtyping import Array, PyTree
 
 
 def _variation_is_checked() -> bool:
@@ -158,6 +159,18 @@ def cond(
     axes = _varying_axes(flag) | _result_axes(lambda *x: (if_true(*x), if_false(*x)), *operands)
     branches = (lambda *x, f=f: _mark_varying(f(*x), axes) for f in (if_true, if_false))
     return lax.cond(flag, *branches, *operands)
+
+
+def pruned(function: Callable[[], Array]) -> Array:
+    """`function()`, without the operations that its result does not need.
+
+    JAX would otherwise differentiate them all, and before 0.12 would leave those inside a
+    `while_loop` for XLA to remove, which is slow.
+    """
+    closed = jax.make_jaxpr(function)()
+    jaxpr, used = dce_jaxpr_consts(closed.jaxpr, [True])[:2]
+    constants = [x for x, is_used in zip(closed.consts, used, strict=True) if is_used]
+    return jax.core.eval_jaxpr(jaxpr, constants)[0]
 
 
 def jvp(function: Callable[..., Any], primals: tuple, tangents: tuple, **options: Any) -> Any:

@@ -1,6 +1,7 @@
 """Every choice that depends on the device or on the version of jaxlib."""
 
 import contextlib
+import enum
 import math
 import os
 import re
@@ -136,14 +137,15 @@ def check_memory(numbers: float, like: Any, request: str, advice: str) -> None:
     The error begins with `request`, which names the computation, and ends with `advice`.
     """
     needed = numbers * like.dtype.itemsize
-    if needed > 2**28 and needed > (limit := _memory_limit()):
+    if needed > 2**28 and needed > (limit := memory_limit()):
         raise ValueError(
             f"{request} needs about {needed / 1e9:,.1f} GB, but this device has "
             f"{limit / 1e9:,.1f} GB. {advice}"
         )
 
 
-def _memory_limit() -> float:
+def memory_limit() -> float:
+    """The bytes of memory that the default device has."""
     reported = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if reported or not hasattr(os, "sysconf"):
         return reported or math.inf
@@ -158,11 +160,25 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def quick_compilation() -> dict[str, Any]:
-    """Compiler options that halve XLA's compilation time, for a program whose run time is tiny."""
-    if not on_cpu() or _jaxlib_version() > (0, 12):
+class Effort(enum.Enum):
+    """How hard XLA optimises a program on a CPU, which should depend on how long it will run.
+
+    Attributes:
+        QUICK: for one that runs for milliseconds. Its machine code is not optimised at all.
+        USUAL: without the steps of the compiler that take long and gain little.
+        FULL: XLA's own choice, for one that runs many times, as in a batch.
+    """
+
+    QUICK, USUAL, FULL = range(3)
+
+
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    """XLA's options for this effort, on the versions of jaxlib that are known to have them."""
+    if effort is Effort.FULL or not on_cpu() or _jaxlib_version() > (0, 12):
         return {}
-    options = {"xla_backend_optimization_level": 0}
+    # Each part of the machine code has a cost of its own, so there is only one for each core.
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": core_count()}
     if _jaxlib_version() == (0, 10):
-        return options | {"xla_cpu_use_fusion_emitters": False}
-    return options
+        options["xla_cpu_use_fusion_emitters"] = False
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+    return options | ({"xla_backend_optimization_level": 0} if effort is Effort.QUICK else {})

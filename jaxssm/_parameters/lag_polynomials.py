@@ -15,6 +15,9 @@ from .fields import declare
 
 Coefficients = Float[Array, " p"]
 
+# A fit differentiates `from_partial` in many places, and a short loop is slow to compile.
+_LONGEST_UNROLLED = 5
+
 
 def _mirrored(coefficients: Coefficients, order: Array) -> Coefficients:
     """The first `order` coefficients in reverse, followed by zeros."""
@@ -24,6 +27,13 @@ def _mirrored(coefficients: Coefficients, order: Array) -> Coefficients:
 
 def from_partial(partial: Coefficients) -> Coefficients:
     """Autoregressive coefficients from partial autocorrelations, by the Levinson recursion."""
+
+    if len(partial) <= _LONGEST_UNROLLED:
+        found = partial[:1]
+        for order in range(1, len(partial)):
+            last = partial[order : order + 1]
+            found = jnp.concatenate([found - last * found[::-1], last])
+        return found
 
     def step(so_far: Coefficients, order: Array) -> tuple[Coefficients, None]:
         return (so_far - partial[order] * _mirrored(so_far, order)).at[order].set(

@@ -27,7 +27,7 @@ def first_guess(objective: Objective) -> Vector | None:
     """
     if (model := guess_of(objective.model, objective.data)) is None:
         return None
-    point = objective.layout.unconstrain(model)
+    point = objective.point_of(model)
     return jnp.where((objective.layout.scale_groups() >= 0) & (point == 0), jnp.nan, point)
 
 

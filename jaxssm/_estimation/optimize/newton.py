@@ -49,7 +49,7 @@ def newton_step(objective: Objective, quadratic: QuadraticModel) -> Vector:
     curvature = decompose_hessian(quadratic.information, gradient, size)
     step = -matvec(quadratic.jacobian, matvec(curvature.inverse(), gradient))
     model = objective.model_at(quadratic.values + step)
-    point = objective.layout.unconstrain(model)
+    point = objective.point_of(model)
     unconstrained = decompose_hessian(objective.hessian(quadratic), gradient, size)
     preconditioner = unconstrained.preconditioner(quadratic.point, size)
     damped = quadratic.point - matvec(preconditioner.axes, preconditioner.gradient(gradient))

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxssm._core.capabilities import AbstractProfiling
-from jaxssm._core.evaluate import cached_evaluation
+from jaxssm._core.evaluate import cached_log_likelihood
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData
@@ -28,6 +28,9 @@ from jaxssm._parameters.layout import Layout, Vector
 from ..autodiff import expand, value_and_gradient
 from .preconditioner import Curvature, Matrix, Preconditioner
 from .profile_hessian import Coefficients, merged, padded, profile_of
+
+Held = Bool[ArrayLike, " p"] | None
+"""The coordinates to keep at their starting values, as an array, so that no choice is compiled."""
 
 
 class Iterate(NamedTuple):
@@ -93,6 +96,8 @@ class Objective(eqx.Module):
     Attributes:
         model: the starting point, which also supplies the parameters that are fixed.
         size: the number of observations, which sets the scale of the loss.
+        held: coordinates that do not move. Each has an axis of unit curvature and no slope, on
+            which it stays at one, so that nothing takes it for flat or for imprecise.
     """
 
     model: AbstractModel
@@ -100,11 +105,18 @@ class Objective(eqx.Module):
     method: AbstractMethod
     layout: Layout = eqx.field(static=True)
     size: Scalar
+    held: Held
 
     def __init__(
-        self, model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
+        self,
+        model: AbstractModel,
+        data: AbstractData,
+        method: AbstractMethod,
+        layout: Layout,
+        held: Held = None,
     ) -> None:
         self.model, self.data, self.method, self.layout = model, data, method, layout
+        self.held = held
         self.size = jnp.maximum(data.observation_count(), 1).astype(common_dtype(model))
 
     @property
@@ -124,7 +136,8 @@ class Objective(eqx.Module):
         if not self.concentrated.any():
             return self
         layout = self.layout.without(self.concentrated_paths)
-        return Objective(self.model, self.data, self.method, layout)
+        held = None if self.held is None else self.held[~self.concentrated]
+        return Objective(self.model, self.data, self.method, layout, held)
 
     def rounding_error(self, iterate: Iterate) -> Scalar:
         """How far rounding alone may move the loss at `iterate`."""
@@ -134,11 +147,19 @@ class Objective(eqx.Module):
 
     def constrain(self, point: Vector) -> Vector:
         """The natural coordinates of an unconstrained point."""
-        return self.layout.constrain(self.model, point)
+        if self.held is None:
+            return self.layout.constrain(self.model, point)
+        values = self.layout.constrain(self.model, jnp.where(self.held, 0, point))
+        return jnp.where(self.held, self.layout.values(self.model), values)
+
+    def point_of(self, model: AbstractModel) -> Vector:
+        """The unconstrained coordinates of `model`, on the principal branch."""
+        point = self.layout.unconstrain(model)
+        return point if self.held is None else jnp.where(self.held, 1, point)
 
     def unconstrain(self, values: Vector) -> Vector:
         """The unconstrained point with these natural coordinates, on the principal branch."""
-        return self.layout.unconstrain(self.model_at(values))
+        return self.point_of(self.model_at(values))
 
     def model_at(self, values: Vector) -> AbstractModel:
         """The model with these natural coordinates."""
@@ -167,7 +188,9 @@ class Objective(eqx.Module):
         found, searched, concentrated = iterate.concentration, self.searched, self.concentrated
         point, values = (x if found is None else x[~concentrated] for x in iterate[:2])
         jacobian = jax.jacfwd(searched.constrain)(point)
-        measure = functools.partial(expand, self.method, self._natural_loss, iterate.values)
+        measure = functools.partial(
+            expand, self.method, self._natural_loss, iterate.values, held=searched.held
+        )
         if found is None:
             natural_gradient, slopes, products = measure(jacobian.T)
             gradient = vecmat(natural_gradient, jacobian)
@@ -189,9 +212,16 @@ class Objective(eqx.Module):
         flat |= jnp.abs(natural_gradient) * widths + second_order < self.rounding_error(iterate)
         if profile is not None and coefficients is not None:
             coefficients, flat = profile.with_following(coefficients, flat)
-        return QuadraticModel(
+        quadratic = QuadraticModel(
             point, values, gradient, natural_gradient, jacobian, information, coefficients
-        ).flattened(flat)
+        ).flattened(flat if searched.held is None else flat | searched.held)
+        return quadratic._replace(information=searched.with_held_axes(quadratic.information))
+
+    def with_held_axes(self, information: Matrix) -> Matrix:
+        """`information`, which is zero along the `held` axes, with unit curvature there."""
+        if self.held is None:
+            return information
+        return information + jnp.diag(self.held).astype(information.dtype)
 
     def zero_quadratic(self, iterate: Iterate) -> QuadraticModel:
         """A quadratic model of the right shapes, without any slope or curvature."""
@@ -259,5 +289,5 @@ class Objective(eqx.Module):
         return values.at[np.flatnonzero(self.concentrated)].set(found.values), found
 
     def _natural_loss(self, values: Vector) -> Scalar:
-        loss = -cached_evaluation(self.model_at(values), self.data, self.method).log_likelihood
+        loss = -cached_log_likelihood(self.model_at(values), self.data, self.method)
         return jnp.where(jnp.isfinite(loss), loss, jnp.inf)

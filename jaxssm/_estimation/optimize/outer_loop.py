@@ -117,7 +117,7 @@ def maximise(problem: Problem) -> Outcome:
 def _start(problem: Problem) -> _Search:
     """The state before anything has been evaluated, so that its best loss is infinite."""
     objective, optimizer, _, tolerance, rows, _, checks_flatness = problem
-    point = objective.layout.unconstrain(objective.model)
+    point = objective.point_of(objective.model)
     matrix = jnp.zeros((len(point),) * 2, point.dtype)
     infinity, no = jnp.array(jnp.inf, point.dtype), jnp.array(False)
     shapes = jax.eval_shape(lambda: optimizer.evaluate(objective, point))
@@ -193,7 +193,7 @@ def _outcome(problem: Problem, start: Vector, end: _Search) -> Outcome:
 
 def _without_search(objective: Objective, trace_rows: int) -> Outcome:
     """The maximum of a likelihood whose free parameters are all concentrated out."""
-    best = objective.evaluate(objective.layout.unconstrain(objective.model))
+    best = objective.evaluate(objective.point_of(objective.model))
     progress = Progress.start(best, trace_rows).record(best, jnp.int32(0))
     quadratic = objective.with_concentrated_axes(objective.zero_quadratic(best), best)
     return Outcome(progress, quadratic, status_if(jnp.isinf(best.loss), STALLED))

@@ -4,13 +4,12 @@ These choices decide shapes, so they are made before compilation, in NumPy on co
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from jaxssm._compilation.program import program
 from jaxssm._data.base import AbstractTimeSeries, Times
 from jaxssm._numerics.arrays import common_dtype
 
@@ -81,7 +80,9 @@ def common_lengths(summary: DataSummary) -> tuple[Vector, bool]:
     return lengths, not (np.abs(dts[:, None] - lengths) <= summary.tolerance).any(axis=1).all()
 
 
-_compiled_coefficients: Callable[..., tuple] = eqx.filter_jit(AbstractDiffusion._coefficients)
+@program("the drift and the diffusion")
+def _compiled_coefficients(model: AbstractDiffusion, x: Vector) -> tuple[Array, Array]:
+    return model._coefficients(x)
 
 
 def _evaluate(model: AbstractDiffusion, x: Vector, power: float = 0.0) -> tuple[Vector, Vector]:

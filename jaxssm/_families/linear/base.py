@@ -19,7 +19,7 @@ from jaxssm._core.status import Status, first_failure, status_if
 from jaxssm._core.steps import Step, Track, each_track, uneven_time_faults
 from jaxssm._data.base import AbstractData
 from jaxssm._data.series import Series
-from jaxssm._numerics.arrays import common_dtype
+from jaxssm._numerics.arrays import common_dtype, namespace
 from jaxssm._numerics.faults import Fault
 from jaxssm._numerics.linalg import ldl, matvec
 
@@ -65,8 +65,7 @@ class AbstractLinearGaussian(AbstractLinearModel):
         return Kalman()
 
     def draw_simulation(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
-        if isinstance(design, int):
-            design = Series(jnp.zeros((design, self._matrices().sizes()[1]), common_dtype(self)))
+        design = self._as_data(design)
         problem = build_problem(self, design)
 
         def draw(track: Track, key: PRNGKeyArray) -> tuple[Array, Array]:
@@ -75,6 +74,17 @@ class AbstractLinearGaussian(AbstractLinearModel):
         drawn = simulate_tracks(draw, self, key, design, batched=True)
         states = blank_unknown(drawn.states, problem.data.state_inputs)
         return Simulation(states, drawn.data, first_failure(problem.status, drawn.status))
+
+    def _extendable_design(self, design: int | AbstractData) -> AbstractData | None:
+        own = type(self).draw_simulation is AbstractLinearGaussian.draw_simulation
+        return self._as_data(design) if own else None
+
+    def _as_data(self, design: int | AbstractData) -> AbstractData:
+        if not isinstance(design, int):
+            return design
+        shape = (design, self._sizes()[1])
+        # Inside a program, NumPy's zeros would be a constant as long as the series.
+        return Series(namespace(self).zeros(shape, common_dtype(self)))
 
     def _replicate_offset(self, data: AbstractData) -> Array | None:
         """How the observations move if diffuse states start at their smoothed values, not zero."""

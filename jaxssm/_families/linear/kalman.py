@@ -1,7 +1,8 @@
 """The Kalman filter and smoother as methods: ordinary, square-root and parallel in time."""
 
+import functools
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import jax
@@ -9,14 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxssm._core.capabilities import AbstractPredicting, AbstractProfiling, AbstractWithEStep
+from jaxssm._core.capabilities import (
+    AbstractPadding,
+    AbstractPredicting,
+    AbstractProfiling,
+    AbstractWithEStep,
+    StandIn,
+)
 from jaxssm._core.distributions import LOG_2PI, as_matrix
 from jaxssm._core.evaluate import impossible_unless, nan_unless
 from jaxssm._core.method import Evaluation
 from jaxssm._core.states import States
 from jaxssm._core.status import StatusCode, first_failure, status_if
-from jaxssm._core.steps import Origin, Track, check_start, each_track, is_panel, overall
-from jaxssm._data.base import AbstractData
+from jaxssm._core.steps import (
+    Origin,
+    Track,
+    at_last_step,
+    check_start,
+    each_track,
+    is_panel,
+    overall,
+)
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._data.padding import Padded
 from jaxssm._numerics.least_squares import Concentration
 from jaxssm._numerics.linalg import flush, matmul, matvec, sandwich
 from jaxssm._numerics.platform import check_memory
@@ -45,7 +61,7 @@ Those come from the data and not from the `Track`, because `blank_unknown` needs
 """
 
 
-class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling):
+class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling, AbstractPadding):
     """An exact method for linear models, which builds every verb from two recursions.
 
     Attributes:
@@ -56,8 +72,22 @@ class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling):
     model_type: ClassVar[type] = AbstractLinearModel
     model_description: ClassVar[str] = "a linear Gaussian model"
     cheap: ClassVar[bool] = True
+    padded_verbs: ClassVar[tuple[str, ...]] = (
+        "evaluate",
+        "expect",
+        "filter",
+        "smooth",
+        "forecast",
+        "sample",
+    )
     forward: ClassVar[Callable[..., Record]]
     forward_backward: ClassVar[Callable[..., tuple[Record, Smoothed]]]
+
+    def step_seconds(self, model: AbstractLinearModel, data: AbstractData) -> float | None:
+        d, q, steps = model._sizes()
+        inputs = sum(data.width(role) or 0 for role in ("inputs", "state_inputs"))
+        operations = 20 + q * (q + 3 * d * d) + d**3 / 4 + inputs * (d * d + inputs / 8)
+        return None if steps is not None else 1e-9 * operations
 
     def likelihood(self, problem: Problem, track: Track, steady_state: bool = True) -> Likelihood:
         """The likelihood of one unit. `steady_state` allows a shortcut that is slow to compile."""
@@ -94,6 +124,7 @@ class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling):
         """The one-step predictions of `y` at the last `ahead` steps, or if that is zero at all.
 
         The last steps of a forecast are gaps, so one estimate of δ from all the data serves them.
+        Any gaps at the end get that estimate, so that they are a forecast in either case.
         """
 
         def predict(now: System, item: tuple[Belief, Array]) -> tuple[Belief, Array]:
@@ -104,7 +135,7 @@ class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling):
             return given, exact_product(now.observation, spread)
 
         def finish(posterior: DiffusePosterior, record: Record, state_inputs: Any) -> tuple:
-            estimate, spread = posterior.given_all() if ahead else posterior.given_past()[0]
+            estimate, spread = posterior.given_all() if ahead else posterior.for_predictions()
             given, spread = map_in_time(predict, posterior.system, (record.predicted, spread))
             mean, cov = posterior.marginal(given, estimate, spread).moments()
             # Where the filter found every observation certain, a variance is only rounding error.
@@ -158,7 +189,7 @@ class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling):
                 mean, cov = posterior.marginal(given, *estimates).moments()
                 moments += (blank_unknown(mean, state_inputs), cov)
             given = record.filtered._replace(mean=blank_unknown(record.filtered.mean, state_inputs))
-            last = jax.tree.map(lambda x: x[-1], (given, after[1]))
+            last = at_last_step((given, after[1]), problem.data, 0)
             return *moments, posterior.continuation(*last)
 
         total, (mean, cov, *before, last) = self._run(problem, finish, origin)
@@ -254,13 +285,20 @@ class Kalman(AbstractKalman):
     forward = staticmethod(run_filter)
     forward_backward = staticmethod(run_smoother)
 
+    def stand_ins(
+        self, model: AbstractLinearModel, data: AbstractTimeSeries, verbs: tuple[str, ...]
+    ) -> Iterable[StandIn]:
+        return model._stand_ins(data, only_likelihood=verbs == ("evaluate",))
+
     def likelihood(self, problem: Problem, track: Track, steady_state: bool = True) -> Likelihood:
         system, start, y = problem.system_for(track), problem.start, track.y
         if start.spread.shape == (1, 1):
             record = run_filter(system, start, y, update_single_state)
             resolved = jnp.any(record.predicted.spread != record.filtered.spread)
             return Likelihood.of(record.terms, resolved)
-        run = steady_state_terms if steady_state else likelihood_terms
+        run = likelihood_terms
+        if steady_state:
+            run = functools.partial(steady_state_terms, padded=isinstance(problem.data, Padded))
         if not problem.exact_initial:
             return diffuse_likelihood(run, system, start, y)
         # Koopman's exact initial filter is safe here, and faster: it carries no effects of δ.

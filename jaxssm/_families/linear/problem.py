@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Track, check_width, time_series
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._data.padding import Padded
 from jaxssm._numerics.arrays import cast, is_traced
 from jaxssm._parameters.fields import breaks_constraints
 
 from .kernels.initial import Belief, initial_belief
 from .kernels.sparse_transition import sparsity_of
-from .kernels.system import System
+from .kernels.system import System, WholeRows
 from .protocol import AbstractLinearModel, AbstractMatrices
 from .statuses import UNSTABLE
 
@@ -57,7 +58,7 @@ def build_problem(model: AbstractLinearModel, data: AbstractData, resumed: bool 
     linear, data = model._matrices(), time_series(data)
     _, series, steps = linear.sizes()
     check_width(series, data.y.shape[-1])
-    if steps not in (None, data.steps - resumed):
+    if steps is not None and (steps != data.steps - resumed or isinstance(data, Padded)):
         raise ValueError(
             f"The model varies over {steps} steps, but the data, with any forecast, cover "
             f"{data.steps - resumed}."
@@ -66,7 +67,8 @@ def build_problem(model: AbstractLinearModel, data: AbstractData, resumed: bool 
     invalid = False if linear is model else breaks_constraints(linear)
     well_conditioned = model._conditions_on_start() or _only_adds(linear)
     sparsity, linear = sparsity_of(linear.transition), cast(linear, data.y.dtype)
-    system = linear.arrays()._replace(sparsity=sparsity)
+    whole_rows = WholeRows() if isinstance(data, Padded) and data.whole_rows else None
+    system = linear.arrays()._replace(sparsity=sparsity, whole_rows=whole_rows)
     if resumed:
         longer = {name: jnp.concatenate([x[:1], x]) for name, x in system.varying().items()}
         system = system._replace(**longer)

@@ -4,14 +4,17 @@ The methods import this module and not `base.py`, so that `base.py` can import i
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from jaxssm._compilation.program import by_tracing
+from jaxssm._core.capabilities import StandIn
 from jaxssm._core.initial import InitialLaw
 from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.steps import Step
+from jaxssm._data.base import AbstractTimeSeries
 
 from .kernels.system import Effects, System
 
@@ -52,6 +55,14 @@ class AbstractLinearModel(AbstractStateSpace):
             )
         return matrices
 
+    def _sizes(self) -> tuple[int, int, int | None]:
+        """The `sizes` of the matrices, found without computing them."""
+        return _traced_sizes(self)
+
+    def _stand_ins(self, data: AbstractTimeSeries, only_likelihood: bool) -> Iterable[StandIn]:
+        """What `Kalman` may compute with in place of this concrete model."""
+        return ()
+
     def _effects(self, steps: Step) -> Effects:
         """What the inputs at one unit's steps add to its observations and to its transitions."""
         if steps.inputs is not None or steps.state_inputs is not None:
@@ -83,6 +94,33 @@ class AbstractLinearModel(AbstractStateSpace):
     def _component_states(self) -> dict[str, Sequence[int]]:
         """Named components for the result of `smooth`, each the sum of some states."""
         return {}
+
+
+@by_tracing
+def _traced_sizes(model: AbstractLinearModel) -> tuple[int, int, int | None]:
+    return model._matrices().sizes()
+
+
+class AbstractDifferencedARMA(abc.ABC):
+    """What `Chandrasekhar` needs of a model: some differences of `y` are an ARMA process."""
+
+    noise_var: Scalar
+
+    @abc.abstractmethod
+    def _differences(self, y: Float[Array, " T"]) -> Float[Array, " T"]:
+        """The differences, from the first that exists. They are NaN in gaps and at the end."""
+
+    @abc.abstractmethod
+    def _mean(self) -> Scalar:
+        """The mean of the differences."""
+
+    @abc.abstractmethod
+    def _polynomials(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """The autoregressive and the moving-average polynomial, by rising powers."""
+
+    @abc.abstractmethod
+    def _lag_count(self) -> int:
+        """The highest power in those polynomials."""
 
 
 class AbstractRegression(AbstractLinearModel):

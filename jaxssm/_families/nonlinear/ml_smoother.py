@@ -8,12 +8,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._core.arguments import prepare
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.evaluate import argument_status, in_one_dtype, report
@@ -273,7 +273,7 @@ def _estimate(
     return attach(result, data.labels)
 
 
-@eqx.filter_jit
+@program("a search for modes")
 def _compute(
     model: AbstractStateSpace, data: AbstractData, method: Particle, search: _ModeSearch
 ) -> StateEstimates:

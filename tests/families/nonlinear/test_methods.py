@@ -342,7 +342,7 @@ class Many(Square):
 @pytest.mark.parametrize("verb", [ssm.fit, ssm.score, ssm.information, ssm.smooth])
 def test_the_paths_of_every_unit_and_state_count_against_the_memory(verb, monkeypatch):
     # The paths alone are 100 units of 50 steps of 20,000 particles of 20 states: 16 GB.
-    monkeypatch.setattr("jaxssm._numerics.platform._memory_limit", lambda: 15e9)
+    monkeypatch.setattr("jaxssm._numerics.platform.memory_limit", lambda: 15e9)
     data, method = ssm.Panel(np.zeros((100, 50))), ssm.Particle(KEY, 20_000)
     assert jax.eval_shape(lambda: ssm.log_likelihood(Many(), data, method=method)).shape == ()
     with pytest.raises(ValueError, match=r"needs about .* GB, but this device has 15\.0 GB"):

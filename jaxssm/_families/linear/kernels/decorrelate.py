@@ -78,6 +78,8 @@ def decorrelator(system: System) -> Callable[[System, Array, Array], ScalarObs]:
             return ScalarObs(value, loading, noise, magnitude, diffuse_gain=now.diffuse_gain)
         if complete is None:
             whitener, loading, noise = _whiten(now, seen)
+        elif system.whole_rows is not None:
+            whitener, loading, noise = (jnp.where(seen[0], x, 0) for x in complete)
         else:
             whitener, loading, noise = loops.cond(
                 anywhere(~seen), lambda: with_gaps(now, seen), lambda: complete

@@ -26,6 +26,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxssm._core.distributions import finite_or_impossible
 from jaxssm._core.status import first_failure, status_if
+from jaxssm._numerics.arrays import select
 from jaxssm._numerics.linalg import matmul, matvec, symmetrize
 
 from ..statuses import NEARLY_COLLINEAR
@@ -193,6 +194,14 @@ class DiffusePosterior:
             (jax.tree.map(lambda x: x[:-1], estimates), spread),
             (jax.tree.map(lambda x: x[1:], estimates), jnp.where(resolved[1:, None], 0, spread)),
         ]
+
+    def for_predictions(self) -> tuple[Estimate, Float[Array, "T d k"]]:
+        """`given_past` before each step, but `given_all` once the observations have ended."""
+        estimates, spread = self.given_past()[0]
+        if self.size == 0:
+            return estimates, spread
+        ended = jax.lax.cummin(jnp.isnan(self.y).all(axis=1).astype(jnp.int32), reverse=True) > 0
+        return jax.vmap(select, (0, None, 0))(ended, self.solution.estimate, estimates), spread
 
     def marginal(
         self, given: Belief, estimate: Estimate, spread: Float[Array, "T d k"]

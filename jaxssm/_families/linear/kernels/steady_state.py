@@ -25,8 +25,9 @@ from .initial import Belief
 from .system import System, scan_in_time
 
 _BLOCK = 25
-# With fewer states or steps than these, the steady-state recursion is not worth compiling.
-_FEWEST_STATES, _FEWEST_STEPS = 8, 8 * _BLOCK
+# With fewer states or steps than these, the steady-state recursion is not worth compiling. Even a
+# short series may have been padded to 256 steps.
+_FEWEST_STATES, _FEWEST_STEPS = 8, {False: 8 * _BLOCK, True: 257}
 
 
 class _SteadyState(NamedTuple):
@@ -43,11 +44,16 @@ class _SteadyState(NamedTuple):
     weights: Float[Array, " q"]
 
 
-def steady_state_terms(system: System, start: Belief, y: Float[Array, "T q"]) -> LikelihoodTerms:
-    """The result of `likelihood_terms`, by the steady state where the system has one."""
+def steady_state_terms(
+    system: System, start: Belief, y: Float[Array, "T q"], padded: bool = False
+) -> LikelihoodTerms:
+    """The result of `likelihood_terms`, by the steady state where the system has one.
+
+    If the series is `padded`, the blocks after its last observation are skipped.
+    """
     (steps, q), (d, k) = y.shape, start.spread.shape
     constant = all(name.endswith(("offset", "gain")) for name in system.varying())
-    worthwhile = system.sparsity is None and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS
+    worthwhile = system.sparsity is None and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS[padded]
     if not (constant and worthwhile):
         return likelihood_terms(system, start, y)
     step, eps = filter_step(system), jnp.finfo(y.dtype).eps
@@ -104,6 +110,15 @@ def steady_state_terms(system: System, start: Belief, y: Float[Array, "T q"]) ->
         branches = (lambda: full_block(state, now, y), lambda: steady_block(state, now, y))
         return loops.cond(anywhere(~state[-1] | _interrupts(now, y)), *branches)
 
+    def block_or_skip(state: tuple, item: tuple[tuple, Array]) -> tuple[tuple, LikelihoodTerms]:
+        zeros, no = jnp.zeros((_BLOCK, q, k + 1), y.dtype), jnp.zeros(_BLOCK, bool)
+        nothing = LikelihoodTerms(
+            zeros[:, 0, 0], zeros[..., 0], zeros[..., 0], zeros[..., 1:], no, no, no
+        )
+        return loops.cond(
+            anywhere(item[1]), lambda: block(state, item[0]), lambda: (state, nothing)
+        )
+
     def in_blocks(x: Array, fill: float) -> Array:
         padded = jnp.pad(x, [(0, -steps % _BLOCK)] + [(0, 0)] * (x.ndim - 1), constant_values=fill)
         return padded.reshape(-1, _BLOCK, *x.shape[1:])
@@ -114,7 +129,13 @@ def steady_state_terms(system: System, start: Belief, y: Float[Array, "T q"]) ->
     # The state holds the filter's carry, the steady state, what is left of the perturbation, the
     # sums of squares of the regressors on δ, and whether the next block may use the steady state.
     first = (Carry.first(start, y), unknown, perturbation, jnp.zeros(k, y.dtype), jnp.array(False))
-    _, terms = loops.scan(block, first, items)
+    if padded:
+        needed = lax.cummax(
+            jnp.any(~jnp.isnan(items[1]), axis=(1, 2)).astype(jnp.int32), reverse=True
+        )
+        _, terms = loops.scan(block_or_skip, first, (items, needed > 0))
+    else:
+        _, terms = loops.scan(block, first, items)
     return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:steps], terms)
 
 

@@ -18,6 +18,10 @@ Effects = tuple[Float[Array, "T q"] | None, Float[Array, "T d"] | None]
 _Step = Callable[[Any, "System", Any], tuple[Any, Any]]
 
 
+class WholeRows(NamedTuple):
+    """A mark that no row of the data is partly missing. It holds no array, so is not traced."""
+
+
 class System(NamedTuple):
     """The matrices of one series. Each is constant, or has a leading time axis.
 
@@ -29,6 +33,7 @@ class System(NamedTuple):
         sparsity: the pattern of the transition, if most of its rows only copy a state.
         diffuse_gain: the gains of Koopman's exact initial filter, if that is used. They are zero
             for every observation but those that resolve a diffuse direction.
+        whole_rows: if given, the filter leaves out its code for rows that are partly missing.
     """
 
     transition: Float[Array, "*T d d"]
@@ -39,6 +44,7 @@ class System(NamedTuple):
     observation_offset: Float[Array, "*T q"]
     sparsity: Sparsity | None = None
     diffuse_gain: Float[Array, "*T q d"] | None = None
+    whole_rows: WholeRows | None = None
 
     def varying(self) -> dict[str, Array]:
         """The fields that have a time axis."""

@@ -1,6 +1,7 @@
 """Seasonal ARIMA models in state-space form."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import equinox as eqx
@@ -8,26 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxssm._core.initial import Blocks, Diffuse, Stationary
+from jaxssm._core.capabilities import StandIn
 from jaxssm._core.steps import time_series
-from jaxssm._data.base import AbstractData
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.conversion import Values
 from jaxssm._numerics.faults import check_count
-from jaxssm._numerics.linalg import diagonal, ldl, matmul, matvec, outer, reciprocal_or_zero, vecmat
-from jaxssm._numerics.sample_moments import differenced, lagged_mean
+from jaxssm._numerics.sample_moments import differenced
 from jaxssm._parameters.fields import positive, real, with_values
 from jaxssm._parameters.lag_polynomials import (
     autoregressive,
     coefficients_of,
-    from_partial,
     moving_average,
     polynomial,
     times,
-    to_partial,
 )
 
 from ..base import AbstractLinearGaussian
 from ..linear_gaussian import LinearGaussian
+from .arima_parts import COEFFICIENTS, Orders, arima_system, hannan_rissanen
+from .padded_arima import stand_ins_for
 
 
 class ARIMA(AbstractLinearGaussian):
@@ -102,33 +102,8 @@ class ARIMA(AbstractLinearGaussian):
         def expand(own: Array | None, seasonal: Array | None, sign: int) -> Array:
             return times(polynomial(own, sign, 1, dtype), polynomial(seasonal, sign, period, dtype))
 
-        ar, ma = -expand(self.ar, self.seasonal_ar, 1)[1:], expand(self.ma, self.seasonal_ma, -1)
-        differences = np.ones(1)
-        for lag in self._difference_lags():
-            differences = np.convolve(differences, np.r_[1, np.zeros(lag - 1), -1])
-        past, size = len(differences) - 1, max(len(ar), len(ma))
-        observation = np.r_[-differences[1:], np.eye(size)[0]]
-        transition = np.zeros((past + size, past + size))
-        transition[:past, :past], transition[past:, past:] = np.eye(past, k=-1), np.eye(size, k=1)
-        transition[: min(past, 1)] = observation
-        shocks = jnp.pad(ma, (past, size - len(ma)))
-        has_drift = self.mean is not None and past > 0
-        drift = jnp.zeros_like(shocks).at[0].set(self.mean) if has_drift else None
-        # Without autoregression the transition stays in NumPy, so the filter can skip its zeros.
-        if len(ar):
-            transition = jnp.asarray(transition, dtype).at[past : past + len(ar), past].set(ar)
-        return LinearGaussian(
-            transition=transition.astype(dtype),
-            transition_cov=self.noise_var * outer(shocks, shocks),
-            transition_offset=drift,
-            observation=observation,
-            observation_cov=0.0,
-            observation_offset=self.mean,
-            initial=Blocks(Diffuse(past), Stationary()) if past else Stationary(),
-        )
-
-    def _conditions_on_start(self) -> bool:
-        return True
+        ar, ma = expand(self.ar, self.seasonal_ar, 1), expand(self.ma, self.seasonal_ma, -1)
+        return arima_system(ar, ma, self._difference_polynomial(), self.mean, self.noise_var)
 
     def guess(self, data: AbstractData) -> Self:
         """The two regressions of Hannan and Rissanen (1982).
@@ -139,21 +114,18 @@ class ARIMA(AbstractLinearGaussian):
         w = time_series(data).y[..., 0]
         for lag in self._difference_lags():
             w = differenced(w, lag)
-        values: dict[str, Array] = {} if self.mean is None else {"mean": jnp.nanmean(w)}
-        w, period = w - values.get("mean", 0), self.seasonal_order[3]
-        longest = min(max(10, 2 * period), w.shape[-1] // 4)
-        innovations = _regress(w, [_lagged(w, lag) for lag in range(1, longest + 1)])[1]
-        columns, blocks = [], {}
-        for name in ("ar", "ma", "seasonal_ar", "seasonal_ma"):
-            if (given := getattr(self, name)) is not None:
-                x, lag = innovations if "ma" in name else w, period if "seasonal" in name else 1
-                blocks[name] = slice(len(columns), len(columns) + len(given))
-                columns += [_lagged(x, lag * (i + 1)) for i in range(len(given))]
-        best, errors = _regress(w, columns)
-        for name, block in blocks.items():
-            sign = -1 if "ma" in name else 1
-            values[name] = sign * from_partial(to_partial(sign * best[block], 0.98))
-        return with_values(self, noise_var=lagged_mean(errors), **values)
+        mean = {} if self.mean is None else {"mean": jnp.nanmean(w)}
+        given = {name: getattr(self, name) for name in COEFFICIENTS}
+        counts = {name: len(x) for name, x in given.items() if x is not None}
+        orders = Orders(counts, counts, self.seasonal_order[3], self.seasonal_order[3])
+        return with_values(self, **mean, **hannan_rissanen(w - mean.get("mean", 0), orders))
+
+    def _conditions_on_start(self) -> bool:
+        return True
+
+    def _stand_ins(self, data: AbstractTimeSeries, only_likelihood: bool) -> Iterable[StandIn]:
+        # A user's subclass may be another model.
+        return stand_ins_for(self, data, only_likelihood) if type(self) is ARIMA else ()
 
     def _title(self) -> str:
         *seasonal, period = self.seasonal_order
@@ -163,25 +135,12 @@ class ARIMA(AbstractLinearGaussian):
     def _difference_lags(self) -> list[int]:
         return [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]
 
+    def _difference_polynomial(self) -> Float[np.ndarray, " n"]:
+        factors = (np.r_[1, np.zeros(lag - 1), -1] for lag in self._difference_lags())
+        return functools.reduce(np.convolve, factors, np.ones(1))
+
 
 def _orders(given: Sequence[int], name: str, letters: str) -> tuple[int, ...]:
     if np.shape(given) != (len(letters),):
         raise ValueError(f"`{name}` must be ({', '.join(letters)}), but is {given!r}.")
     return tuple(check_count(name, value, 0) for value in given)
-
-
-def _lagged(x: Float[Array, "*units T"], lag: int) -> Float[Array, "*units T"]:
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(lag, 0)])[..., : x.shape[-1]]
-
-
-def _regress(y: Array, columns: list[Array]) -> tuple[Array, Array]:
-    """Coefficients and errors, by a ridge regression that is finite however few the data."""
-    if not columns:
-        return jnp.zeros(0, y.dtype), y
-    x = jnp.nan_to_num(jnp.stack(columns).reshape(len(columns), y.size))
-    x = jnp.where(jnp.isnan(y).reshape(1, -1), 0, x)
-    gram = matmul(x, x.T)
-    _, variances, whitener = ldl(gram + jnp.diag(diagonal(gram)) / max(y.size, 1))
-    rotated = matvec(whitener, matvec(x, jnp.nan_to_num(y).ravel()))
-    best = vecmat(rotated * reciprocal_or_zero(variances, variances > 0), whitener)
-    return best, y - vecmat(best, x).reshape(y.shape)

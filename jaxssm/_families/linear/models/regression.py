@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
+from jaxssm._core.capabilities import StandIn
 from jaxssm._core.model import guess_of
 from jaxssm._core.steps import Step
 from jaxssm._data.alignment import LabelledArray, column_order
@@ -101,7 +102,7 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
         if not isinstance(data, AbstractTimeSeries):
             return self
         _require_some(data.inputs, data.state_inputs)
-        d, q, _ = self.system().sizes()
+        d, q, _ = self._sizes()
 
         def sized(name: str, rows: int) -> Values:
             values, inputs = getattr(self, name), getattr(data, _INPUTS[name])
@@ -125,6 +126,15 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
 
     def _conditions_on_start(self) -> bool:
         return self.base._conditions_on_start()
+
+    def _sizes(self) -> tuple[int, int, int | None]:
+        return self.base._sizes()
+
+    def _stand_ins(self, data: AbstractTimeSeries, only_likelihood: bool) -> Iterator[StandIn]:
+        if type(self) is Regression and self.state_coef is None:
+            for stand_in in self.base._stand_ins(data, only_likelihood=False):
+                model = eqx.tree_at(lambda model: model.base, self, stand_in.model)
+                yield stand_in._replace(model=model)
 
     def _is_resumable(self) -> bool:
         return self.base._is_resumable()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._data.conversion import Values
 from jaxssm._numerics import loops
 from jaxssm._numerics.platform import sweep
@@ -37,7 +38,7 @@ def pooled_parameters(
     return weights, (pooled * allowed).astype(totals.dtype)
 
 
-@eqx.filter_jit
+@program("a search for starting values")
 def best_of_restarts(model: Any, paths: JumpPaths, key: Values, starts: int) -> tuple[Any, Scalar]:
     """Scatter the rates of a `JumpMixture` `starts` times, run EM briefly, and keep the best.
 

@@ -1,0 +1,1 @@
+"""Compiling jaxssm's programs, and keeping them in memory and on disk."""

@@ -1,0 +1,151 @@
+"""`Program`, which takes the place of `jit` for each computation that a verb runs.
+
+Outside a trace, a program is looked for in memory and then on disk, and is compiled only if it is
+in neither. Inside the user's `jit`, `grad` or `vmap` it is an ordinary jitted function.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import equinox as eqx
+import jax
+from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
+
+from jaxssm._numerics.platform import Effort, compiler_options
+
+from . import disk_cache
+from .executable import Executable, Outline, from_bytes, to_bytes, trace
+from .fingerprint import key_of_traced, key_without_tracing
+from .notice import notice_if_slow
+
+Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# JAX reads these settings while a computation runs, and only on the thread that set them.
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
+
+
+class Program(Generic[Result]):
+    """A function of trees, compiled once for each structure and shape of its arguments.
+
+    Attributes:
+        task: what the notice of a long compilation calls it.
+        jitted: the function under `jit`, for the calls that JAX has to handle itself.
+    """
+
+    def __init__(self, function: Callable[..., Result], task: str) -> None:
+        functools.update_wrapper(self, function)
+        self.function, self.task, self.jitted = function, task, eqx.filter_jit(function)
+
+    def __call__(self, *arguments: Any, effort: Effort = Effort.USUAL) -> Result:
+        """Run the function. `effort` says how hard to optimise it, if it has to be compiled."""
+        outline, arrays = Outline.of(arguments)
+        if not runs_at_once(arrays):
+            return self.jitted(*arguments)
+        return self._executable(outline, arrays, effort).run(arrays)
+
+    def compiled_for(self, *arguments: Any, effort: Effort) -> Callable[..., Result]:
+        """The function, compiled now for arguments like these. Any thread may then call it."""
+        outline, arrays = Outline.of(arguments)
+        if not runs_at_once(arrays):
+            with notice_if_slow(self.task, kept_on_disk=False):
+                return self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
+        executable = self._executable(outline, arrays, effort)
+        return lambda *arguments: executable.run(Outline.of(arguments)[1])
+
+    def _executable(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Executable:
+        memory, call = _in_memory(), (self, given, effort)
+        if (found := memory.get(call)) is None:
+            with notice_if_slow(self.task, kept_on_disk=disk_cache.folder() is not None):
+                found = memory[call] = self._load_or_compile(given, arrays, effort)
+        return found
+
+    def _load_or_compile(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Executable:
+        options = compiler_options(effort)
+        key = key_without_tracing((self, given.with_slots(), options))
+        if key is not None and (stored := _load(key)) is not None:
+            return stored
+        traced = trace(self.function, given, arrays, own=key is not None)
+        if key is None and not traced.private:
+            key = key_of_traced(traced.lowered.as_text(), options)
+            if (stored := _load(key)) is not None:
+                return Executable(stored.code, traced.result, traced.constants)
+            result = None  # It may hold the user's names, and the next trace will give it again.
+        else:
+            result = traced.result
+        executable = traced.compile(options)
+        if key is not None and disk_cache.folder() is not None:
+            with contextlib.suppress(Exception):  # Not every backend can serialise its programs.
+                disk_cache.write(key, to_bytes(executable.code, result))
+        return executable
+
+
+def program(task: str) -> Callable[[Callable[..., Result]], Program[Result]]:
+    """Make a function a `Program`, which a notice will call `task`."""
+    return functools.partial(Program, task=task)
+
+
+def traced_once(function: Function) -> Function:
+    """A part of several programs, or a part that one calls several times, traced only once.
+
+    It is written out in its caller, so the arrays that it closes over become the caller's.
+    """
+    return eqx.filter_jit(function, inline=True)  # pyright: ignore[reportCallIssue]
+
+
+def by_tracing(function: Function) -> Function:
+    """A function that only reads shapes, traced once for each structure of its arguments."""
+
+    @functools.wraps(function)
+    def remembered(*arguments: Any) -> Any:
+        memory, call = _in_memory(), (function, Outline.of(arguments)[0])
+        if call not in memory:
+            memory[call] = eqx.filter_eval_shape(function, *arguments)
+        return memory[call]
+
+    return remembered  # pyright: ignore[reportReturnType]
+
+
+def is_debugging() -> bool:
+    """Whether one of JAX's settings for debugging is on."""
+    return any(getattr(jax.config, name) for name in _DEBUGGING)
+
+
+def runs_at_once(arrays: Sequence[Any]) -> bool:
+    """Whether a call is a plain one: under no transformation, and left to the default device."""
+    if any(isinstance(x, Tracer) or getattr(x, "committed", False) for x in arrays):
+        return False
+    if is_debugging() or jax.config.jax_default_device is not None:  # pyright: ignore[reportAttributeAccessIssue]
+        return False
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return now == outside and jax.sharding.get_abstract_mesh().empty
+
+
+def _load(key: str) -> Executable | None:
+    content = disk_cache.read(key)
+    with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling gives the answer.
+        return None if content is None else from_bytes(content)
+
+
+@jax.tree_util.register_static
+class _Memory(dict):
+    """Executables, by their program and the outline of its arguments."""
+
+    __hash__, __eq__ = object.__hash__, object.__eq__  # pyright: ignore[reportAssignmentType]
+
+
+_new_memory = jax.jit(lambda: _Memory())
+
+
+def _in_memory() -> _Memory:
+    """The executables that were made under JAX's present settings, such as its precision.
+
+    JAX traces a function once for each state of those settings, and remembers the result until
+    `jax.clear_caches()`. So a table that is the result of a trace follows the same two rules.
+    """
+    return _new_memory.eval_shape()

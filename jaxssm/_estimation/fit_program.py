@@ -1,0 +1,184 @@
+"""One fit of checked arguments as a compiled program, which neither warns nor attaches labels."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxssm._compilation.program import program, traced_once
+from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
+from jaxssm._core.evaluate import argument_status, evaluate, in_one_dtype
+from jaxssm._core.model import AbstractModel
+from jaxssm._core.shared_programs import Form, Task, in_shared_form
+from jaxssm._core.status import Status, first_failure, status_if
+from jaxssm._data.base import AbstractData
+from jaxssm._numerics.arrays import select
+from jaxssm._parameters.fields import float_leaves
+from jaxssm._parameters.layout import Layout, layout_of
+
+from .autodiff import FIT_HAS_NO_DERIVATIVE
+from .covariance import estimate_covariance
+from .fit_result import Fit, Model
+from .information_matrices import has_enough_terms
+from .optimize.first_guess import first_guess
+from .optimize.inner_loop import Problem, Trace
+from .optimize.lbfgs import LBFGS
+from .optimize.monte_carlo import maximise_stochastically
+from .optimize.newton import Newton
+from .optimize.objective import Held, Objective
+from .optimize.optax_adapter import Optax
+from .optimize.outer_loop import maximise
+from .options import Request
+from .statuses import NO_OBSERVATIONS, STALLED, UNBOUNDED
+
+# A fit takes about as long as this many evaluations of the likelihood for each parameter.
+_PASSES_PER_PARAMETER = 30
+
+
+def _fit(model: Model, data: AbstractData, request: Request, held: Held = None) -> Fit[Model]:
+    """One fit, with a method whose sizes are all set: the search, the covariance and the status."""
+    arrays, rest = eqx.partition(in_one_dtype(model, data, request.method), eqx.is_inexact_array)
+    model, data, method = eqx.combine(_undifferentiated(arrays), rest)
+    layout, count = request.layout, jnp.asarray(data.observation_count())
+    objective = Objective(model, data, method, layout, held)
+    refusal = first_failure(argument_status(model, data), status_if(count == 0, NO_OBSERVATIONS))
+    steps = jnp.where(refusal.ok, request.max_steps, 0).astype(jnp.int32)
+    problem = Problem(objective, request.optimizer, steps, request.tolerance, request.trace_rows)
+    if isinstance(method, AbstractMonteCarlo):
+        outcome, *noise = maximise_stochastically(problem)
+    else:
+        problem = problem._replace(guess=first_guess(objective), checks_flatness=True)
+        outcome, noise = maximise(problem), []
+
+    began = refusal.ok & jnp.isfinite(outcome.progress.best.loss)
+    uncertainty = estimate_covariance(objective, outcome, request.covariance, began)
+    best = layout.snap(layout.assign(model, outcome.quadratic.values), uncertainty.at_boundary)
+    estimates = jnp.where(began, best, layout.values(model))
+    fitted = layout.assign(model, estimates)
+    final = evaluate(fitted, data, method)
+    # An unbounded likelihood is the cause of any failure in the last evaluation, so it comes first.
+    at_estimates = select(outcome.status == UNBOUNDED, outcome.status, final.status)
+    return Fit(
+        model=fitted,
+        stderr=uncertainty.stderr,
+        estimates=estimates,
+        cov=uncertainty.cov,
+        at_boundary=uncertainty.at_boundary,
+        unidentified=uncertainty.unidentified,
+        log_likelihood=final.log_likelihood,
+        converged=began & outcome.status.ok & final.status.ok,
+        status=first_failure(refusal, at_estimates, outcome.status, *noise, uncertainty.status),
+        iterations=outcome.progress.steps,
+        method=method,
+        observation_count=count - jnp.asarray(final.conditioned, count.dtype),
+        parameter_count=jnp.int32(layout.size) + final.implicit_parameters,
+        trace=outcome.progress.trace,
+        covariance=request.covariance,
+        _plain_names=layout.names(),
+        _fixed=layout.held(model),
+    )
+
+
+fit_in_program = traced_once(_fit)
+"""A fit as a part of a larger program, such as that of a batch."""
+
+_fit_program = program("a fit")(_fit)
+
+
+def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
+    """A fit by itself. Outside a trace, it shares its program with fits of a similar size."""
+
+    def run(form: Form) -> tuple[Fit, Status]:
+        asked, held = dataclasses.replace(request, method=form.method), None
+        if form.stand_in is not None:
+            asked = dataclasses.replace(asked, layout=layout_of(form.model))
+            held = ~np.isin(asked.layout.names(), request.layout.names())
+        result = _fit_program(form.model, form.data, asked, held, effort=form.effort)
+        return result, result.status
+
+    task = task_of(model, data, request)
+    result, form = in_shared_form(run, model, data, request.method, task, request)
+    return result if form.stand_in is None else _from_stand_in(result, model, request)
+
+
+def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
+    """What a fit asks of its method, and whether its data may be padded and its model replaced."""
+    method, optimizer, layout = request.method, request.optimizer, request.layout
+    by_gradient = (
+        isinstance(optimizer, LBFGS | Newton | Optax) and request.covariance != "recursive"
+    )
+    verbs = (
+        ("evaluate",)
+        if by_gradient and not isinstance(method, AbstractMonteCarlo)
+        else ("evaluate", "expect")
+    )
+    solved = method.concentrated(model) if isinstance(method, AbstractProfiling) else ()
+    by_terms = request.covariance in ("outer", "sandwich")
+    return Task(
+        verbs,
+        _PASSES_PER_PARAMETER * max(layout.without(solved).size, 1),
+        pads=_guesses_alike(model) and (not by_terms or has_enough_terms(data, layout)),
+        # A stand-in's parameters are held by a mask, which a method that solves for some ignores.
+        stands_in=type(optimizer) in (LBFGS, Newton)
+        and len(verbs) == 1
+        and (not solved or layout.only(solved) == layout_of(model).only(solved)),
+        # A search stalls if it runs into parameters at which the padding overflows.
+        suspect=(STALLED,),
+    )
+
+
+def _guesses_alike(model: AbstractModel) -> bool:
+    """Whether `guess` ignores gaps at the end. That is known only of jaxssm's own."""
+    if callable(model.guess) and not model.guess.__module__.startswith("jaxssm."):
+        return False
+    return all(_guesses_alike(x) for x in vars(model).values() if isinstance(x, AbstractModel))
+
+
+def _from_stand_in(found: Fit, model: Model, request: Request) -> Fit[Model]:
+    """The fit of the user's `model`, from that of its stand-in. NumPy does the work."""
+    found, layout = jax.tree.map(np.asarray, found), request.layout
+    kept = np.array([found._plain_names.index(name) for name in layout.names()])
+    trace = found.trace and Trace(found.trace.log_likelihood, found.trace.estimates[:, kept])
+    zeros = jax.tree.map(
+        lambda x: np.zeros(x.shape, x.dtype) if eqx.is_inexact_array(x) else x, model
+    )
+    result = dataclasses.replace(
+        found,
+        model=_free_entries_from(found.model, model, layout),
+        stderr=_free_entries_from(found.stderr, zeros, layout),
+        estimates=found.estimates[kept],
+        cov=found.cov[np.ix_(kept, kept)],
+        at_boundary=found.at_boundary[kept],
+        unidentified=found.unidentified[kept],
+        parameter_count=found.parameter_count - np.int32(len(found.estimates) - len(kept)),
+        trace=trace,
+        method=request.method,
+        _plain_names=layout.names(),
+        _fixed=layout.held(model),
+    )
+    return jax.device_put(result)
+
+
+def _free_entries_from(stand_in: PyTree, model: Model, layout: Layout) -> Model:
+    """`model` in the precision of `stand_in`, with that one's values for its free entries."""
+    sources = {leaf.path: leaf.value for leaf in float_leaves(stand_in)}
+    dtype, (leaves, structure) = next(iter(sources.values())).dtype, jax.tree.flatten(model)
+    leaves: list[Any] = [np.asarray(x, dtype) if eqx.is_inexact_array(x) else x for x in leaves]
+    for block in layout.blocks:
+        first = sources[block.path].ravel()[: block.free.size].reshape(block.shape)
+        leaves[block.position] = np.where(block.free, first, leaves[block.position])
+    return jax.tree.unflatten(structure, leaves)
+
+
+@jax.custom_jvp
+def _undifferentiated(tree: PyTree) -> PyTree:
+    return tree
+
+
+@_undifferentiated.defjvp
+def _refuse_derivative(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
+    raise TypeError(FIT_HAS_NO_DERIVATIVE)

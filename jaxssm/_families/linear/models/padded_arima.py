@@ -1,0 +1,158 @@
+"""One large ARIMA model that stands in for many orders, so that they share a compiled program.
+
+Its coefficients are padded with zeros, and its orders, period and differences are arrays. The
+likelihood, the predictions and the model's own states are those of the model that it stands for.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, Scalar
+
+from jaxssm._core.capabilities import StandIn
+from jaxssm._core.status import StatusCode
+from jaxssm._core.steps import time_series
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._numerics.linalg import vecmat
+from jaxssm._parameters.fields import constant, positive, real, with_values
+from jaxssm._parameters.lag_polynomials import autoregressive, moving_average
+
+from ..base import AbstractLinearGaussian
+from ..chandrasekhar import Chandrasekhar
+from ..kalman import Kalman
+from ..linear_gaussian import LinearGaussian
+from ..protocol import AbstractDifferencedARMA
+from ..states import with_states
+from .arima_parts import COEFFICIENTS, Orders, arima_system, hannan_rissanen
+
+# The fewest ordinary and seasonal coefficients of each kind.
+_ORDINARY, _SEASONAL = 5, 2
+# The Chandrasekhar recursions get at least this many lags, which every monthly model fits in.
+_FEWEST_LAGS = 32
+# A Kalman filter's cost is cubic in its states. So a model without seasons gets this many past
+# values and lags, and any other gets multiples of `_STATE_BLOCK`.
+_FEW_STATES, _STATE_BLOCK = (2, 6), 16
+
+
+class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
+    """An `ARIMA` of any orders up to its sizes. Its parameters have the names of that model's.
+
+    Attributes:
+        differences: the polynomial (1 - L)ᵈ (1 - Lˢ)ᴰ by rising powers, followed by zeros.
+        counts: the orders p, q, P and Q.
+        has_mean: whether `mean` is a parameter of the model, and not padding.
+        lags: the size of the ARMA part of the state.
+    """
+
+    mean: Scalar = real()
+    ar: Float[Array, " p"] = autoregressive()
+    ma: Float[Array, " p"] = moving_average()
+    seasonal_ar: Float[Array, " P"] = autoregressive()
+    seasonal_ma: Float[Array, " P"] = moving_average()
+    noise_var: Scalar = positive()
+    differences: Float[Array, " past"] = constant()
+    counts: Int[ArrayLike, " 4"] = eqx.field()
+    period: Int[ArrayLike, ""] = eqx.field()
+    has_mean: Any = eqx.field()
+    lags: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: Any, past: int, lags: int) -> "PaddedARIMA":
+        """An `ARIMA` with concrete values, padded to these numbers of `past` values and `lags`."""
+        dtype, differences = model.noise_var.dtype, model._difference_polynomial()
+        given = [
+            np.zeros(0) if x is None else np.asarray(x) for x in map(vars(model).get, COEFFICIENTS)
+        ]
+        counts = [len(x) for x in given]
+        sizes = [_multiple(max(counts[:2]), _ORDINARY)] * 2 + [
+            _multiple(max(counts[2:]), _SEASONAL)
+        ] * 2
+        mean = 0.0 if model.mean is None else model.mean
+        values = [np.asarray(mean).reshape(()), *map(_with_zeros, given, sizes)]
+        values += [np.asarray(model.noise_var).reshape(()), _with_zeros(differences, past + 1)]
+        orders = (np.array(counts, np.int32), np.int32(model.seasonal_order[3]))
+        has_mean = np.bool_(model.mean is not None)
+        return PaddedARIMA(*(x.astype(dtype) for x in values), *orders, has_mean, lags)  # pyright: ignore[reportCallIssue]
+
+    def system(self) -> LinearGaussian:
+        ar, ma = self._polynomials()
+        return arima_system(ar, ma[:-1], self.differences, self.mean, self.noise_var)
+
+    def guess(self, data: AbstractData) -> Self:
+        y = time_series(data).y[..., 0]
+        w = jnp.vectorize(self._differences, signature="(n)->(n)")(y)
+        mean = jnp.where(self.has_mean, jnp.nanmean(w), 0)
+        sizes = {name: len(getattr(self, name)) for name in COEFFICIENTS}
+        counts = dict(zip(COEFFICIENTS, self.counts, strict=True))  # pyright: ignore[reportArgumentType]
+        longest = max(self.lags, len(self.differences) - 1)
+        values = hannan_rissanen(w - mean, Orders(counts, sizes, self.period, longest))
+        return with_values(self, mean=mean, **values)
+
+    def _polynomials(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        def product(own: Array, seasonal: Array) -> Array:
+            own, seasonal = (jnp.pad(x, (1, 0), constant_values=1) for x in (own, seasonal))
+            first, second, powers = (
+                jnp.arange(n, dtype=jnp.int32) for n in (len(own), len(seasonal), self.lags + 1)
+            )
+            lags = (first[:, None] + self.period * second[None]).ravel()
+            placed = (lags[:, None] == powers[None]).astype(own.dtype)
+            return vecmat((own[:, None] * seasonal[None]).ravel(), placed)
+
+        return product(-self.ar, -self.seasonal_ar), product(self.ma, self.seasonal_ma)
+
+    def _differences(self, y: Float[Array, " T"]) -> Float[Array, " T"]:
+        powers = jnp.arange(len(self.differences), dtype=jnp.int32)
+        used = self.differences != 0
+        longer = jnp.pad(y, (0, len(powers)), constant_values=jnp.nan)
+        starts = jnp.maximum(jnp.max(used * powers) - powers, 0)
+        rows = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(longer, start, len(y)))(starts)
+        return vecmat(self.differences, jnp.where(used[:, None], rows, 0))
+
+    def _mean(self) -> Scalar:
+        return self.mean
+
+    def _lag_count(self) -> int:
+        return self.lags
+
+    def _sizes(self) -> tuple[int, int, None]:
+        return len(self.differences) - 1 + self.lags, 1, None
+
+    def _conditions_on_start(self) -> bool:
+        return True
+
+
+def stand_ins_for(model: Any, data: AbstractTimeSeries, only_likelihood: bool) -> Iterator[StandIn]:
+    """The forms of an `ARIMA` with concrete values that other orders share, the fastest first."""
+    (p, _, q), (seasonal_p, _, seasonal_q, period) = model.order, model.seasonal_order
+    past = len(model._difference_polynomial()) - 1
+    lags = max(p + seasonal_p * period, q + seasonal_q * period + 1)
+    if np.size(model.noise_var) != 1 or np.size(model.mean) != 1:
+        return
+    if only_likelihood and Chandrasekhar.suits(data) and _is_stationary(model):
+        size = max(1 << (max(past, lags, period) - 1).bit_length(), _FEWEST_LAGS)
+        suspect = (StatusCode.LOST_PRECISION,)
+        yield StandIn(PaddedARIMA.of(model, size, size), Chandrasekhar(), suspect=suspect)
+    sizes = _multiple(max(past, period), _STATE_BLOCK), _multiple(lags, _STATE_BLOCK)
+    if past <= _FEW_STATES[0] and max(lags, period) <= _FEW_STATES[1]:
+        sizes = _FEW_STATES
+    kept = np.r_[:past, sizes[0] : sizes[0] + lags]
+    restore = functools.partial(with_states, kept=kept, diffuse=past)
+    yield StandIn(PaddedARIMA.of(model, *sizes), Kalman(), restore)
+
+
+def _is_stationary(model: Any) -> bool:
+    given = (np.asarray(x, float) for x in (model.ar, model.seasonal_ar) if x is not None)
+    return all(np.all(np.abs(np.roots(np.r_[1, -x])) < 1) for x in given)
+
+
+def _multiple(count: int, block: int) -> int:
+    return block * max(-(-count // block), 1)
+
+
+def _with_zeros(x: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " size"]:
+    return np.concatenate([x, np.zeros(size - len(x))])
