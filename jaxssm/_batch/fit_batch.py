@@ -16,12 +16,16 @@ from jaxssm._core.arguments import checked_model, holds_nothing
 from jaxssm._core.batches import as_batch, first_member, member_count, pooled
 from jaxssm._core.capabilities import AbstractAdaptive, AbstractMonteCarlo
 from jaxssm._core.evaluate import raise_if_invalid
-from jaxssm._core.model import AbstractModel
+from jaxssm._core.model import AbstractModel, has_own_hook
+from jaxssm._core.shared_programs import Form, in_shared_form
+from jaxssm._core.status import Status
+from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._data.labels import attach
+from jaxssm._data.padding import Padded
 from jaxssm._estimation.fit import plan_fit
-from jaxssm._estimation.fit_program import compiled_fit, fit_in_program
+from jaxssm._estimation.fit_program import compiled_fit, fit_in_program, task_of
 from jaxssm._estimation.fit_result import Fit, Model
 from jaxssm._estimation.options import Request
 from jaxssm._numerics.arrays import is_traced
@@ -32,6 +36,8 @@ from .executor import Job, Options
 from .progress import run_job
 
 _PILOT_UNITS = 8
+# One doubtful member of a padded batch has them all fitted again, so only a short job is padded.
+_SHORT_SECONDS = 2.0
 
 
 def fit_batch(
@@ -76,12 +82,34 @@ def fit_batch(
     count = member_count(batch)
     if is_traced((start, request, batch)):
         return sweep(lambda item: fit_member((start, request), *item), (jnp.arange(count), batch))
-    job = Job(fit_member, (start, request), batch, count, byte_count(example))
-    fits = run_job(job, Options(mesh, chunk_size, progress, checkpoint))
+    fits = _run_fits(start, batch, request, Options(mesh, chunk_size, progress, checkpoint))
     label_fits(fits, start, example, request, batch.labels.units)
     if not np.all(fits.converged):
         warn(f"Some fits did not converge: {fits.status.message}. See `status`.", FitWarning)
     return fits
+
+
+def _run_fits(model: Model, batch: AbstractData, request: Request, options: Options) -> Fit[Model]:
+    """Fit every member. A short job is padded, so that it shares its program with similar ones."""
+    example, count = first_member(batch), member_count(batch)
+
+    def run(form: Form) -> tuple[Fit, Status]:
+        members = batch
+        if isinstance(form.data, Padded):
+            shape = (count, *form.data.y.shape[:-1])
+            members = Padded.to_shape(time_series(batch), shape, checked=False)
+        fits = run_job(
+            Job(fit_member, (model, request), members, count, byte_count(form.data)), options
+        )
+        return fits, fits.status
+
+    task = task_of(model, example, request)
+    # A checkpoint recognises its data as they were given, and a user's check might refuse the gaps.
+    pads = task.pads and options.checkpoint is None and has_own_hook(model, "_data_faults")
+    task = task._replace(
+        passes=count * task.passes, stands_in=False, pads=pads, longest=_SHORT_SECONDS
+    )
+    return in_shared_form(run, model, example, request.method, task)[0]
 
 
 def plan_fits(

@@ -137,10 +137,10 @@ class AbstractPredicting(AbstractMethod):
 
 
 class StandIn(NamedTuple):
-    """A larger model, and a method for it, whose compiled programs serve many of the user's models.
+    """A model and a method that give the answers of the user's, with less to compile.
 
-    Each parameter of the user's is the first part of the stand-in's array of the same name. The
-    rest of the stand-in's parameters are zero.
+    The model is the user's own, or a larger one that serves many. Then each parameter of the user's
+    is the first part of the stand-in's array of the same name, and the rest of that is zero.
 
     Attributes:
         restore: turns the stand-in's filtered or smoothed states into those of the user's model.

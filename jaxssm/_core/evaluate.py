@@ -85,6 +85,7 @@ def cached_log_likelihood(
     model: AbstractModel, data: AbstractData, method: AbstractMethod
 ) -> Scalar:
     """The value of `cached_evaluation` alone, which is what derivatives are taken of."""
+    method = method._for_derivatives()
     return loops.pruned(lambda: cached_evaluation(model, data, method).log_likelihood)
 
 

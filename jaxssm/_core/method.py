@@ -114,6 +114,10 @@ class AbstractMethod(eqx.Module):
         """Joint draws of the states given all the data, and the log-likelihood."""
         raise cannot(self, "sample states")
 
+    def _for_derivatives(self) -> "AbstractMethod":
+        """The method that a fit differentiates. Another may give the same likelihood for less."""
+        return self
+
     def title(self) -> str:
         """The method's name in a summary."""
         return type(self).__name__

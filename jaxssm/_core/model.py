@@ -123,3 +123,11 @@ class AbstractModel(AbstractLabelCarrier):
 def guess_of(model: AbstractModel, data: AbstractData) -> Any:
     """The model's `guess`, unless that is the name of one of its parameters."""
     return model.guess(data) if callable(model.guess) else None
+
+
+def has_own_hook(model: AbstractModel, name: str) -> bool:
+    """Whether jaxssm wrote the method of this `name`, in `model` and in any model that it wraps."""
+    hook = getattr(type(model), name, None)
+    if callable(hook) and not str(getattr(hook, "__module__", "")).startswith("jaxssm."):
+        return False
+    return all(has_own_hook(x, name) for x in vars(model).values() if isinstance(x, AbstractModel))

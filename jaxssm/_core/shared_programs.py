@@ -33,9 +33,9 @@ PASSES_FOR_STATES = 8
 
 # The least sizes that steps and units are padded to, as far as `_UNNOTICED_SECONDS` allows.
 _COARSE_SIZES = ((256, 16), (32, 16), (8, 4))
-# Padding is coarse while the whole run is shorter than the first, and is given up once the run is
-# so long that a compilation hardly adds to it.
-_UNNOTICED_SECONDS, _LONG_SECONDS = 0.05, 5.0
+# Padding is coarse while the whole run is shorter than the first of these. A run that is longer
+# than the second gains less from sharing a program than it loses, and is fully optimised too.
+_UNNOTICED_SECONDS, _LONG_SECONDS = 0.05, 20.0
 # Results are cut back on the host, which would double the memory of a larger problem.
 _MOST_VALUES = 2**20
 # A program that is expected to run for less than this is compiled without optimisation.
@@ -54,7 +54,8 @@ class Task(NamedTuple):
         pads: whether the verb itself allows padding.
         coarse: whether the verb is likely to be called again with data of another size.
         suspect: further statuses that padding may cause, beside an overflow.
-        checked: whether the values of the data have been checked.
+        ahead: how many of the last steps are to be forecast.
+        longest: the seconds of the longest run that is still padded.
     """
 
     verbs: tuple[str, ...]
@@ -63,7 +64,8 @@ class Task(NamedTuple):
     pads: bool = True
     coarse: bool = True
     suspect: tuple[StatusCode, ...] = ()
-    checked: bool = True
+    ahead: int = 0
+    longest: float = _LONG_SECONDS
 
 
 class Form(NamedTuple):
@@ -140,8 +142,8 @@ def _padded_forms(
             continue
         seconds *= task.passes
         shape = _padded_shape(data.y.shape[:-1], seconds, task.coarse)
-        if (seconds := seconds * np.prod(shape)) < _LONG_SECONDS:
-            padded = Padded.to_shape(data, shape, checked=task.checked)
+        if (seconds := seconds * np.prod(shape)) < task.longest:
+            padded = Padded.to_shape(data, shape, checked=True, ahead=task.ahead)
             yield _form(shown, padded, used, seconds)._replace(stand_in=stand_in)
 
 
@@ -159,7 +161,8 @@ def _padded_shape(shape: tuple[int, ...], step_seconds: float, coarse: bool) -> 
 def _form(model: Any, data: AbstractData, method: Any, seconds: float | None) -> Form:
     if seconds is None:
         return Form(model, data, method)
-    effort = Effort.QUICK if seconds < _QUICK_SECONDS else Effort.USUAL
+    long = Effort.USUAL if seconds < _LONG_SECONDS else Effort.FULL
+    effort = Effort.QUICK if seconds < _QUICK_SECONDS else long
     return Form(model, data, method, effort, is_small=bool(seconds < _UNNOTICED_SECONDS))
 
 

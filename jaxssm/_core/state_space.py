@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 
+from jaxssm._compilation.program import by_tracing
 from jaxssm._data.base import AbstractData
 from jaxssm._numerics import loops
+from jaxssm._numerics.arrays import common_dtype
 
 from .distributions import Gaussian
 from .evaluate import impossible_unless
@@ -174,6 +176,12 @@ def draw_from(law: Law, key: PRNGKeyArray, dtype: Any) -> Float[Array, " n"]:
     if value.ndim > 1:
         raise ValueError(f"A law must draw a number or a vector, but drew shape {value.shape}.")
     return value
+
+
+@by_tracing
+def state_count(model: AbstractStateSpace) -> int:
+    """The dimension of the state."""
+    return draw_from(model.initial_law(), jax.random.key(0), common_dtype(model)).size
 
 
 def _log_prob(law: Law, value: Float[Array, " n"]) -> Float[Array, "..."]:

@@ -2,10 +2,8 @@
 
 import dataclasses
 import numbers
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
@@ -20,6 +18,7 @@ from jaxssm._data.series import as_data
 from jaxssm._numerics.arrays import cast, common_dtype, is_traced
 from jaxssm._numerics.faults import check_count, check_key
 from jaxssm._numerics.platform import replicated
+from jaxssm._numerics.random import draws_by_position
 
 from .arguments import checked_data, checked_method, checked_model, prepare
 from .capabilities import AbstractPredicting, sized
@@ -269,7 +268,7 @@ def _forecast(
         return states, states.status
 
     states, form = in_shared_form(
-        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, True)
+        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, True, ahead=steps)
     )
     return form._replace(stand_in=None).cut_states(states, data, data.steps - steps)
 
@@ -390,11 +389,7 @@ def _extendable(
     model: AbstractModel, key: PRNGKeyArray, design: int | AbstractData
 ) -> AbstractData | None:
     """`design` as data, if a longer simulation with this key would begin with the same draws."""
-    settings: Any = jax.config
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    generator = jax.random.key_impl(key) if typed else settings.jax_default_prng_impl
-    by_position = generator == "threefry2x32" and settings.jax_threefry_partitionable
-    return model._extendable_design(design) if by_position else None
+    return model._extendable_design(design) if draws_by_position(key) else None
 
 
 def checked_design(

@@ -107,12 +107,14 @@ class Padded(AbstractTimeSeries):
     Attributes:
         real_steps: the number of steps before the padding.
         real_units: the number of units before it, which is one for a series.
+        ahead: how many of the real steps, at their end, are to be forecast.
         whole_rows: whether it is known that every row is either observed or missing as a whole.
         checked: whether the values were found valid before they were padded.
     """
 
     real_steps: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
     real_units: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
+    ahead: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
     whole_rows: bool = eqx.field(kw_only=True, static=True)
     checked: bool = eqx.field(kw_only=True, static=True)
 
@@ -122,15 +124,17 @@ class Padded(AbstractTimeSeries):
         return ("unit", "step")[3 - self.y.ndim :]
 
     @staticmethod
-    def to_shape(data: AbstractTimeSeries, shape: tuple[int, ...], checked: bool) -> "Padded":
-        """Concrete `data`, padded in NumPy to a `shape` of any units and steps.
+    def to_shape(
+        data: AbstractTimeSeries, shape: tuple[int, ...], *, checked: bool, ahead: int = 0
+    ) -> "Padded":
+        """Concrete `data`, padded in NumPy to a `shape` of any members, units and steps.
 
         The inputs repeat their last values, and the times go on at their last spacing. So the
         padding holds no value that a model has not met already.
         """
 
-        def extended(array: Any, axes: int) -> np.ndarray:
-            for axis, size in enumerate(shape[len(shape) - axes :]):
+        def extended(array: Any) -> np.ndarray:
+            for axis, size in enumerate(shape):
                 array = np.asarray(array).take(np.arange(size), axis, mode="clip")
             return array
 
@@ -139,19 +143,21 @@ class Padded(AbstractTimeSeries):
         fields["y"][tuple(map(slice, given.shape))] = given
         for name in ("inputs", "state_inputs"):
             array = getattr(data, name)
-            fields[name] = None if array is None else extended(array, len(shape))
+            fields[name] = None if array is None else extended(array)
         times = jax.tree.map(np.asarray, data.split_times())
         if times is not None:
             spacing = times.gaps()[..., -1] if data.steps > 1 else np.ones(times.rounded.shape[:-1])
             times = joined_times(times, later_times(times, spacing, shape[-1] - data.steps))
-            times = jax.tree.map(lambda x: extended(x, x.ndim), times)
-        gaps = np.isnan(given)
+            times = jax.tree.map(lambda x: extended(x) if x.ndim == len(shape) else x, times)
+        gaps, members = np.isnan(given), shape[: -len(data.axes)]
+        units = given.shape[-3] if len(data.axes) == 2 else 1
         fields |= {
             "times": None if times is None else times.rounded,
             "_time_remainder": None if data._time_remainder is None else times.remainder,
             "dt": data.dt,
-            "real_steps": np.int32(data.steps),
-            "real_units": np.int32(len(given) if given.ndim == 3 else 1),
+            "real_steps": np.full(members, data.steps, np.int32),
+            "real_units": np.full(members, units, np.int32),
+            "ahead": np.full(members, ahead, np.int32),
             "whole_rows": checked and bool(np.all(gaps == gaps[..., :1])),
             "checked": checked,
         }

@@ -12,11 +12,11 @@ from jaxtyping import PyTree
 from jaxssm._compilation.program import program, traced_once
 from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
 from jaxssm._core.evaluate import argument_status, evaluate, in_one_dtype
-from jaxssm._core.model import AbstractModel
+from jaxssm._core.model import AbstractModel, has_own_hook
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status, first_failure, status_if
 from jaxssm._data.base import AbstractData
-from jaxssm._numerics.arrays import select
+from jaxssm._numerics.arrays import cast, select
 from jaxssm._parameters.fields import float_leaves
 from jaxssm._parameters.layout import Layout, layout_of
 
@@ -37,6 +37,7 @@ from .statuses import NO_OBSERVATIONS, STALLED, UNBOUNDED
 
 # A fit takes about as long as this many evaluations of the likelihood for each parameter.
 _PASSES_PER_PARAMETER = 30
+_PASSES_OF_MONTE_CARLO = 2000
 
 
 def _fit(model: Model, data: AbstractData, request: Request, held: Held = None) -> Fit[Model]:
@@ -94,7 +95,7 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
 
     def run(form: Form) -> tuple[Fit, Status]:
         asked, held = dataclasses.replace(request, method=form.method), None
-        if form.stand_in is not None:
+        if form.model is not model:
             asked = dataclasses.replace(asked, layout=layout_of(form.model))
             held = ~np.isin(asked.layout.names(), request.layout.names())
         result = _fit_program(form.model, form.data, asked, held, effort=form.effort)
@@ -102,40 +103,33 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
 
     task = task_of(model, data, request)
     result, form = in_shared_form(run, model, data, request.method, task, request)
-    return result if form.stand_in is None else _from_stand_in(result, model, request)
+    if form.stand_in is None:
+        return result
+    result = result if form.model is model else _from_stand_in(result, model, request)
+    return dataclasses.replace(result, method=cast(request.method, result.estimates.dtype))
 
 
 def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     """What a fit asks of its method, and whether its data may be padded and its model replaced."""
     method, optimizer, layout = request.method, request.optimizer, request.layout
-    by_gradient = (
-        isinstance(optimizer, LBFGS | Newton | Optax) and request.covariance != "recursive"
-    )
-    verbs = (
-        ("evaluate",)
-        if by_gradient and not isinstance(method, AbstractMonteCarlo)
-        else ("evaluate", "expect")
-    )
     solved = method.concentrated(model) if isinstance(method, AbstractProfiling) else ()
+    passes = _PASSES_PER_PARAMETER * max(layout.without(solved).size, 1)
+    has_e_step = request.covariance == "recursive" or type(optimizer) not in (LBFGS, Newton, Optax)
+    if isinstance(method, AbstractMonteCarlo):
+        passes, has_e_step = _PASSES_OF_MONTE_CARLO, True
     by_terms = request.covariance in ("outer", "sandwich")
+    # A stand-in's spare parameters are held by a mask. It would not hold those that the method
+    # solves for, and it changes the axes on which an optax optimiser works.
+    solves_all = not solved or layout.only(solved) == layout_of(model).only(solved)
     return Task(
-        verbs,
-        _PASSES_PER_PARAMETER * max(layout.without(solved).size, 1),
-        pads=_guesses_alike(model) and (not by_terms or has_enough_terms(data, layout)),
-        # A stand-in's parameters are held by a mask, which a method that solves for some ignores.
-        stands_in=type(optimizer) in (LBFGS, Newton)
-        and len(verbs) == 1
-        and (not solved or layout.only(solved) == layout_of(model).only(solved)),
+        ("evaluate", "expect") if has_e_step else ("evaluate",),
+        passes,
+        stands_in=solves_all and not has_e_step and not isinstance(optimizer, Optax),
+        # Only jaxssm's own `guess` is known to ignore gaps at the end.
+        pads=has_own_hook(model, "guess") and (not by_terms or has_enough_terms(data, layout)),
         # A search stalls if it runs into parameters at which the padding overflows.
         suspect=(STALLED,),
     )
-
-
-def _guesses_alike(model: AbstractModel) -> bool:
-    """Whether `guess` ignores gaps at the end. That is known only of jaxssm's own."""
-    if callable(model.guess) and not model.guess.__module__.startswith("jaxssm."):
-        return False
-    return all(_guesses_alike(x) for x in vars(model).values() if isinstance(x, AbstractModel))
 
 
 def _from_stand_in(found: Fit, model: Model, request: Request) -> Fit[Model]:
@@ -156,7 +150,6 @@ def _from_stand_in(found: Fit, model: Model, request: Request) -> Fit[Model]:
         unidentified=found.unidentified[kept],
         parameter_count=found.parameter_count - np.int32(len(found.estimates) - len(kept)),
         trace=trace,
-        method=request.method,
         _plain_names=layout.names(),
         _fixed=layout.held(model),
     )

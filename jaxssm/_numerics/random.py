@@ -36,6 +36,13 @@ def threefry(
     return a, b
 
 
+def draws_by_position(key: PRNGKeyArray) -> bool:
+    """Whether a longer draw from `key` begins with a shorter one, as under JAX's defaults."""
+    settings, typed = jax.config.values, jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    generator = jax.random.key_impl(key) if typed else settings["jax_default_prng_impl"]
+    return generator == "threefry2x32" and settings.get("jax_threefry_partitionable", True)
+
+
 def words(key: PRNGKeyArray, size: int) -> tuple[UInt32[Array, " size"], UInt32[Array, " size"]]:
     """Two vectors of `size` random 32-bit words."""
     counter = jnp.arange(size, dtype=jnp.uint32)

@@ -1,6 +1,7 @@
 """`DTQ`, density tracking by quadrature: the method for stochastic differential equations."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -10,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from jaxssm._core.arguments import prepare
-from jaxssm._core.capabilities import AbstractAdaptive, AbstractWithEStep
-from jaxssm._core.evaluate import compiled_evaluation, report
+from jaxssm._core.capabilities import AbstractAdaptive, AbstractPadding, AbstractWithEStep, StandIn
+from jaxssm._core.evaluate import compiled_evaluation, impossible_unless, report
 from jaxssm._core.method import Evaluation, check_model_type, total_of
 from jaxssm._core.states import GridStates, States
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Origin, Track, each_track, overall, time_series
-from jaxssm._data.base import AbstractData
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._data.series import as_data
 from jaxssm._numerics.arrays import describe, is_traced
@@ -36,7 +37,7 @@ from .protocol import AbstractDiffusion
 _TOTAL_ERROR, _ERROR_PER_OBSERVATION = 0.005, 1e-5
 
 
-class DTQ(AbstractAdaptive, AbstractWithEStep):
+class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
     """Density tracking by quadrature: the likelihood of a stochastic differential equation.
 
     The time between two observations is cut into Euler-Maruyama steps, and the hidden values
@@ -81,6 +82,8 @@ class DTQ(AbstractAdaptive, AbstractWithEStep):
     model_type: ClassVar[type] = AbstractDiffusion
     model_description: ClassVar[str] = "a diffusion with `drift` and `diffusion`"
     alternative: ClassVar[str] = "`smooth` gives the law of every hidden point."
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect")
+    _retries_in_logs: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -117,7 +120,12 @@ class DTQ(AbstractAdaptive, AbstractWithEStep):
         shape = time_series(data).y.shape[:-1]
         terms, flags = jax.tree.map(lambda x: x.reshape(shape), (terms, flags))
         statuses = each_track(lambda _, flags: flags.status(), data, flags, batched=True)
-        return total_of(terms, statuses, data)
+        total = total_of(terms, statuses, data)
+        if self._retries_in_logs:
+            return total
+        underflow = status_if(~found.done.all(), StatusCode.IMPOSSIBLE)
+        value = impossible_unless(underflow, total.log_likelihood)
+        return total._replace(log_likelihood=value, status=first_failure(underflow, total.status))
 
     def filter(self, model: AbstractDiffusion, data: AbstractData, origin: Origin | None) -> States:
         if origin is not None:
@@ -142,6 +150,17 @@ class DTQ(AbstractAdaptive, AbstractWithEStep):
 
     def with_q(self) -> Self:
         return dataclasses.replace(self, extrapolate=False)
+
+    def step_seconds(self, model: AbstractDiffusion, data: AbstractData) -> float:
+        nodes = 0 if self._is_euler or self.grid is None else len(self.grid)
+        return 1e-8 + 3e-8 * nodes
+
+    def stand_ins(
+        self, model: AbstractDiffusion, data: AbstractTimeSeries, verbs: tuple[str, ...]
+    ) -> Iterator[StandIn]:
+        if verbs == ("evaluate",) and not self._is_euler:
+            suspect = (StatusCode.IMPOSSIBLE, StatusCode.STALLED)
+            yield StandIn(model, _WithoutLogarithms(**vars(self)), suspect=suspect)
 
     def error(self, model: AbstractDiffusion, data: AbstractData | Values) -> float:
         """Estimate the error of the log-likelihood that this method gives.
@@ -266,7 +285,7 @@ class DTQ(AbstractAdaptive, AbstractWithEStep):
         numbers = len(self.grid) * (12 * len(self.grid) + 4 * len(pairs.dt)) * max(len(lengths), 1)
         check_memory(numbers, self.grid, f"A grid of {len(self.grid):,} nodes", "Use fewer.")
         nodes = Coordinate(self.power or 0.0).of(self.grid)
-        return Quadrature(nodes, lengths, self._finest, self._stragglers)
+        return Quadrature(nodes, lengths, self._finest, self._stragglers, self._retries_in_logs)
 
     def _problem(
         self, model: AbstractDiffusion, data: AbstractData
@@ -298,3 +317,13 @@ class DTQ(AbstractAdaptive, AbstractWithEStep):
         laws, statuses = each_track(one_unit, data)
         total = self.evaluate(model, data)
         return laws, total._replace(status=first_failure(total.status, overall(statuses, data)))
+
+
+class _WithoutLogarithms(DTQ):
+    """DTQ without its code for densities that underflow, which takes long to compile.
+
+    Only an observation some twenty standard deviations away needs that. This method calls it
+    impossible, and the whole of DTQ then does the work again.
+    """
+
+    _retries_in_logs: ClassVar[bool] = False

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jaxssm._core.capabilities import AbstractProfiling
+from jaxssm._core.capabilities import AbstractPadding, AbstractProfiling
 from jaxssm._core.distributions import LOG_2PI, Gaussian, finite_or_impossible, log_density
 from jaxssm._core.evaluate import impossible_unless
 from jaxssm._core.initial import Blocks, Diffuse
-from jaxssm._core.method import Evaluation, cannot
+from jaxssm._core.method import AbstractMethod, Evaluation, cannot
 from jaxssm._core.states import States
 from jaxssm._core.status import StatusCode, first_failure, status_if
 from jaxssm._core.steps import Origin, Track, each_track, is_panel, tracks
@@ -46,12 +46,13 @@ from .problem import Problem, build_problem
 from .protocol import AbstractLinearModel, AbstractRegression
 
 
-class AugmentedState(AbstractProfiling):
+class AugmentedState(AbstractProfiling, AbstractPadding):
     """Estimate the coefficients of a `Regression` by adding them to the state.
 
     With `exact=True` this is Proposition 1 of Qian (2025): equations (4)-(5) for a Gaussian prior
     and (6)-(7) for a diffuse one. It gives the same likelihood and fit as `Kalman()` whatever the
-    prior, but costs more and loses digits when the prior is very tight or very wide.
+    prior, but costs more and loses digits when the prior is very tight or very wide. So the
+    paper's equations give the coefficients and the likelihood, and `Kalman()` its derivatives.
 
     With `exact=False` it is the customary state estimator (2)-(3). The likelihood then has the
     coefficients, and any fixed effects, integrated out. `fit` reports the posterior mean and
@@ -82,6 +83,7 @@ class AugmentedState(AbstractProfiling):
     model_type: ClassVar[type] = AbstractRegression
     model_description: ClassVar[str] = "a Regression"
     alternative: ClassVar[str] = "Pass the fitted model with the default method."
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "filter", "smooth")
 
     def __check_init__(self) -> None:
         laws = self.prior.laws if isinstance(self.prior, Blocks) else (self.prior,)
@@ -157,6 +159,14 @@ class AugmentedState(AbstractProfiling):
 
     def maximises_likelihood(self) -> bool:
         return self.exact
+
+    def step_seconds(self, model: AbstractRegression, data: AbstractData) -> float | None:
+        inputs = sum(data.width(role) or 0 for role in ("inputs", "state_inputs"))
+        plain = Kalman().step_seconds(model, data)
+        return None if plain is None else 2 * plain + 1e-9 * (model._sizes()[0] + inputs) ** 3
+
+    def _for_derivatives(self) -> AbstractMethod:
+        return Kalman() if self.exact else self
 
     def title(self) -> str:
         return "AugmentedState" if self.exact else "AugmentedState(exact=False)"

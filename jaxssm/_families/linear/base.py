@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxssm._core.distributions import Gaussian, as_matrix
 from jaxssm._core.method import AbstractMethod
+from jaxssm._core.model import has_own_hook
 from jaxssm._core.simulation import Simulation, simulate_tracks
 from jaxssm._core.state_space import AbstractStateSpace, Law
 from jaxssm._core.status import Status, first_failure, status_if
@@ -76,8 +77,7 @@ class AbstractLinearGaussian(AbstractLinearModel):
         return Simulation(states, drawn.data, first_failure(problem.status, drawn.status))
 
     def _extendable_design(self, design: int | AbstractData) -> AbstractData | None:
-        own = type(self).draw_simulation is AbstractLinearGaussian.draw_simulation
-        return self._as_data(design) if own else None
+        return self._as_data(design) if has_own_hook(self, "draw_simulation") else None
 
     def _as_data(self, design: int | AbstractData) -> AbstractData:
         if not isinstance(design, int):

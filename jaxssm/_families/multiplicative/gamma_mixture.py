@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from jaxssm._core.capabilities import AbstractAdaptive
+from jaxssm._core.capabilities import AbstractAdaptive, AbstractPadding
 from jaxssm._core.method import Evaluation, total_of
 from jaxssm._core.states import States, invert
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
-from jaxssm._core.steps import Origin, Track, each_track, time_series
+from jaxssm._core.steps import Origin, Track, at_last_step, each_track, time_series
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._numerics.arrays import is_traced
@@ -125,7 +125,7 @@ class MixtureForecast(States):
         return (scale * jnp.sqrt(2 * self.noise_rate * share / (1 - share)))[..., None]
 
 
-class GammaMixture(AbstractAdaptive):
+class GammaMixture(AbstractAdaptive, AbstractPadding):
     """The exact filter and smoother for `MultiplicativeOU`.
 
     Every law of the state is a `RootGammaMixture`. The mixtures are cut to a fixed length, and the
@@ -149,6 +149,7 @@ class GammaMixture(AbstractAdaptive):
     model_type: ClassVar[type] = AbstractNoisyOU
     model_description: ClassVar[str] = "a MultiplicativeOU"
     alternative: ClassVar[str] = "Use method=Grid(0, upper, points) or Particle(key, particles)."
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "filter", "forecast")
 
     def __init__(self, components: int | None = None) -> None:
         self.components = None if components is None else check_count("components", components)
@@ -159,7 +160,7 @@ class GammaMixture(AbstractAdaptive):
     def filter(self, model: AbstractNoisyOU, data: AbstractData, origin: Origin | None) -> States:
         total, record = self._run(model, data, origin)
         predicted = (jnp.sqrt(record.predicted.variance), record.predicted.weights)
-        last = jax.tree.map(lambda x: jnp.take(x, -1, axis=record.terms.ndim - 1), record.laws)
+        last = at_last_step(record.laws, data, record.terms.ndim - 1)
         return FilteredMixtures._of(total, record, *predicted, _origin=last)
 
     def smooth(self, model: AbstractNoisyOU, data: AbstractData) -> MixtureStates:
@@ -193,6 +194,9 @@ class GammaMixture(AbstractAdaptive):
             return None
         needed = _length_needed(fitted, data)
         return type(self)(needed) if needed > used.components else None
+
+    def step_seconds(self, model: AbstractNoisyOU, data: AbstractData) -> float:
+        return 1e-9 * (self.components or 0) ** 2
 
     def title(self) -> str:
         return f"GammaMixture({self.components})"

@@ -101,7 +101,7 @@ class MultiplicativeOU(AbstractNoisyOU):
     def guess(self, data: AbstractData) -> Self:
         """A correlation of 0.8 between steps, and the scale that gives `y` its geometric mean."""
         track = tracks(data)
-        rate = 0.22 / track.steps.dt.mean()
+        rate = 0.22 / track.steps.dt.mean(where=track.steps.index >= 0)
         log_noise = (jnp.log(self.noise_rate) - float(scipy.special.digamma(self.shape))) / 2
         log_y = jnp.nanmean(jnp.log(jnp.where(track.y > 0, track.y, jnp.nan)))
         # The logarithm of |N(0, 1)| has mean -0.635.

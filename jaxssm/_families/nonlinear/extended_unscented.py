@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxssm._core.capabilities import AbstractPredicting
+from jaxssm._core.capabilities import AbstractPadding, AbstractPredicting
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import (
@@ -22,10 +22,11 @@ from jaxssm._core.state_space import (
     AbstractStateSpaceMethod,
     Law,
     observation_density,
+    state_count,
 )
 from jaxssm._core.states import States
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
-from jaxssm._core.steps import Origin, Track
+from jaxssm._core.steps import Origin, Track, at_last_step
 from jaxssm._data.base import AbstractData
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import prepend
@@ -109,14 +110,18 @@ def _moments(law: Law, dtype: Any) -> Moments:
     return mean.astype(dtype), cov.astype(dtype)
 
 
-class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting):
+class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting, AbstractPadding):
     """A filter that approximates the law of the state by a normal one at every step."""
 
     alternative: ClassVar[str] = "Use Particle, or Grid for one state."
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "filter", "smooth", "forecast")
 
     @abc.abstractmethod
     def _transform(self, moments_at: MomentsAt, mean: Array, cov: Array) -> _Prediction:
         """Push N(mean, cov) through a law whose moments, given the state, are `moments_at(x)`."""
+
+    def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float:
+        return 3e-7 + 2e-9 * (state_count(model) + (data.width("y") or 0)) ** 3
 
     def evaluate(self, model: AbstractStateSpace, data: AbstractData) -> Evaluation:
         return self._run(model, data, lambda track, record: (None, False))[0]
@@ -125,7 +130,7 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting):
         self, model: AbstractStateSpace, data: AbstractData, origin: Origin | None
     ) -> States:
         total, (mean, cov) = self._run(model, data, lambda _, record: (record[:2], False), origin)
-        return States(mean, cov, *total[:2], _origin=(mean[..., -1, :], cov[..., -1, :, :]))
+        return States(mean, cov, *total[:2], _origin=at_last_step((mean, cov), data, mean.ndim - 2))
 
     def smooth(self, model: AbstractStateSpace, data: AbstractData) -> States:
         def backwards(track: Track, record: _Record) -> tuple[tuple[Array, Array], Array]:
@@ -195,7 +200,9 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting):
         def one_unit(model: AbstractStateSpace, track: Track) -> tuple[Array, Status, Any]:
             record = self._filter(model, track)
             result, imprecise = finish(track, record)
-            uninformative = (record.observations.cross == 0).all() & (record.cov != 0).any()
+            real = (track.steps.index >= 0)[:, None, None]
+            unseen = jnp.all(record.observations.cross == 0, where=real)
+            uninformative = unseen & jnp.any(record.cov != 0, where=real)
             status = first_failure(
                 status_if(jnp.isnan(record.terms), StatusCode.OVERFLOW),
                 status_if(record.terms == -jnp.inf, StatusCode.IMPOSSIBLE),

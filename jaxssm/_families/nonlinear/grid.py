@@ -1,7 +1,7 @@
 """`Grid`, the point-mass filter and smoother, which integrates one state by the midpoint rule."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from jaxssm._core.capabilities import AbstractExpectation, AbstractWithEStep
+from jaxssm._core.capabilities import AbstractExpectation, AbstractPadding, AbstractWithEStep
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, draw_from
 from jaxssm._core.states import GridStates, States, invert
-from jaxssm._core.steps import Origin, Step, Track, each_track, time_series, unit_keys
+from jaxssm._core.steps import Origin, Step, Track, at_last_step, each_track, time_series, unit_keys
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._numerics.arrays import is_traced
@@ -51,7 +51,7 @@ class GridForecast(States):
         return invert(cdf, probability, self.mean - reach, self.mean + reach)
 
 
-class Grid(AbstractStateSpaceMethod, AbstractWithEStep):
+class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
     """A deterministic, differentiable filter and smoother for a model with one state.
 
     This is the point-mass filter. It confines the state to the midpoints of equal cells, which
@@ -77,6 +77,9 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep):
     upper: Scalar
     points: int = eqx.field(static=True)
 
+    # Probability leaves the grid in a gap, so one at the end would change the smoothed laws.
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "filter", "forecast")
+
     def __init__(self, lower: Values, upper: Values, points: int = 200) -> None:
         self.lower, self.upper = as_float_array(lower, "lower"), as_float_array(upper, "upper")
         self.points = check_count("points", points, 4)
@@ -92,7 +95,9 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep):
         self, model: AbstractStateSpace, data: AbstractData, origin: Origin | None
     ) -> States:
         total, filtered = self._run(model, data, lambda chain, filtered: filtered, origin=origin)
-        return GridStates.of(self._nodes(), filtered, total, _origin=filtered[..., -1, :])
+        return GridStates.of(
+            self._nodes(), filtered, total, _origin=at_last_step(filtered, data, -2)
+        )
 
     def smooth(self, model: AbstractStateSpace, data: AbstractData) -> GridStates:
         total, (_, smoothed, _) = self._run(model, data, _marginals)
@@ -130,6 +135,9 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep):
     def expect(self, model: AbstractStateSpace, data: AbstractData) -> AbstractExpectation:
         total, marginals = self._run(model, data, _marginals)
         return _GridExpectation(total.log_likelihood, total.status, self, model, data, marginals)
+
+    def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float:
+        return 1e-9 * self.points**2
 
     def title(self) -> str:
         return f"Grid({self.points})"

@@ -9,18 +9,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, PyTree, Scalar
 
-from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractSampledExpectation
+from jaxssm._core.capabilities import (
+    AbstractMonteCarlo,
+    AbstractPadding,
+    AbstractSampledExpectation,
+)
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import (
     AbstractStateSpace,
     AbstractStateSpaceMethod,
     draw_from,
     partly_missing_status,
+    state_count,
 )
 from jaxssm._core.states import States
 from jaxssm._core.status import first_failure
 from jaxssm._core.steps import Origin, Track, each_track, time_series, unit_keys
 from jaxssm._data.base import AbstractData
+from jaxssm._data.padding import Padded
 from jaxssm._numerics.arrays import is_traced, without_gradient
 from jaxssm._numerics.custom_derivatives import (
     dependence_on,
@@ -31,6 +37,7 @@ from jaxssm._numerics.custom_derivatives import (
 )
 from jaxssm._numerics.faults import check_count, check_key
 from jaxssm._numerics.platform import check_memory
+from jaxssm._numerics.random import draws_by_position
 from jaxssm._parameters.layout import Layout
 
 from .kernels.backward_simulation import complete_log_likelihoods
@@ -95,7 +102,7 @@ def _sampled(total: Evaluation, found: Estimates, draws: Array) -> SampledStates
     return SampledStates(mean, cov, total.log_likelihood, total.status, sizes, draws)
 
 
-class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo):
+class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
     """A particle filter and smoother, or sequential Monte Carlo (SMC), for any state-space model.
 
     It is the bootstrap filter, or a guided filter if the model has a `proposal_law`. The likelihood
@@ -131,6 +138,8 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo):
     particles: int = eqx.field(static=True)
     resample_below: float = eqx.field(static=True)
 
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect", "filter", "smooth", "forecast")
+
     def __init__(
         self, key: PRNGKeyArray, particles: int = 1000, resample_below: float = 0.5
     ) -> None:
@@ -165,7 +174,8 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo):
         return jnp.moveaxis(paths, -2, 0), total
 
     def forecast(self, model: AbstractStateSpace, data: AbstractData, steps: int) -> SampledStates:
-        total, found = self.run(model, data, Forecast(steps))
+        first = data.real_steps - data.ahead if isinstance(data, Padded) else None
+        total, found = self.run(model, data, Forecast(steps, first))
         return _sampled(total, found, found.draws[2])
 
     def expect(self, model: AbstractStateSpace, data: AbstractData) -> AbstractSampledExpectation:
@@ -174,6 +184,9 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo):
 
     def reseeded(self, index: Integer[Array, ""]) -> Self:
         return dataclasses.replace(self, key=jax.random.fold_in(self.key, index))
+
+    def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float | None:
+        return 2e-8 * self.particles * state_count(model) if draws_by_position(self.key) else None
 
     def title(self) -> str:
         return f"Particle({self.particles})"
@@ -193,7 +206,7 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo):
         y = time_series(data).y
         states = jax.eval_shape(lambda: draw_from(model.initial_law(), self.key, y.dtype)).size
         sizes = Sizes(math.prod(y.shape[:-2]), y.shape[-2], y.shape[-1], states, self.particles)
-        like = jax.ShapeDtypeStruct((), y.dtype)
+        like, padded = jax.ShapeDtypeStruct((), y.dtype), isinstance(data, Padded)
 
         def require_memory(numbers: int, request: str) -> None:
             one_step = 4 * sizes.cloud + sizes.particles * sizes.series
@@ -204,7 +217,9 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo):
 
         def estimate(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
             filter_key, key = jax.random.split(key)
-            filtered = run_filter(model, track, filter_key, self.particles, self.resample_below)
+            filtered = run_filter(
+                model, track, filter_key, self.particles, self.resample_below, padded
+            )
             return (*filtered, key), estimator.estimate(FilterRun(model, track, *filtered, key))
 
         def surrogate(run: FilterRun, draws: Any, encloses: bool = False) -> tuple[Scalar, PyTree]:

@@ -179,9 +179,13 @@ class Forecast(Estimator):
     """Draws of the observations at the last `steps`, and their moments.
 
     The draws are the indices of the resampled particles, their states, and the observations.
+
+    Attributes:
+        first: for padded data, which of those steps is the first of the user's forecast.
     """
 
     steps: int
+    first: Any = None
 
     def memory(self, sizes: Sizes) -> int:
         drawn = self.steps * sizes.particles * sizes.series
@@ -200,6 +204,7 @@ class Forecast(Estimator):
 
         clouds = jax.tree.map(lambda x: x[-self.steps :], run.history.clouds)
         keys = jax.random.split(run.key, self.steps)
+        keys = keys if self.first is None else jnp.roll(keys, self.first, axis=0)
         draws = jax.vmap(observe)(clouds, run.track.at(slice(-self.steps, None)), keys)
         return _moments(draws[2]), draws
 

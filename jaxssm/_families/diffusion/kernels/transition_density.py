@@ -136,12 +136,14 @@ class Quadrature(NamedTuple):
         finest: the shortest `dt` that the grid resolves. A shorter one gets a shrunken copy of the
             grid. It is `None` if the grid is the user's, which is always used as it is.
         other_lengths: whether some pairs are expected to have a `dt` that is not in `lengths`.
+        in_logs: whether a density that underflows is computed again. If not, it is never `done`.
     """
 
     nodes: Float[Array, " nodes"]
     lengths: Float[Array, " lengths"]
     finest: Scalar | None
     other_lengths: bool
+    in_logs: bool = True
 
     def window(self, start: Scalar, end: Scalar, dt: Scalar) -> Float[Array, " nodes"]:
         """The nodes for one pair, shrunk around its midpoint if `dt` is too short for the grid."""
@@ -193,7 +195,8 @@ class Quadrature(NamedTuple):
             new = loops.cond(pending, lambda: lax.map(jax.checkpoint(one), flat), lambda: flat[0])
             return jax.tree.map(lambda x: x.reshape(len(levels), -1), new)
 
-        return one_by_one(one_by_one(found, _by_steps) if self.other_lengths else found, _in_logs)
+        found = one_by_one(found, _by_steps) if self.other_lengths else found
+        return one_by_one(found, _in_logs) if self.in_logs else found
 
 
 def densities(

@@ -53,6 +53,7 @@ def simulate_backwards(
             proposal = (proposal % size).astype(jnp.int32)
             proposed = log_target(proposal)
             accepts = uniform.astype(dtype) * 2.0**-32 < jnp.exp(proposed - current)
+            accepts &= into.index >= 0  # A path does not move in the padding.
             chosen, current = select(accepts, (proposal, proposed), (chosen, current))
         states = cloud.particles[chosen]
         return (chosen, states), states

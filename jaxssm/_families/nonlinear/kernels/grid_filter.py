@@ -96,6 +96,8 @@ def filter_on_grid(chain: GridChain) -> tuple[Float[Array, "T n"], Float[Array, 
     beyond = chain._replace(nodes=2 * chain.nodes[edges] - chain.nodes[inner])
     open_ended = beyond.log_masses(chain.model.initial_law()) > -jnp.inf
     narrow = jnp.any((filtered[:, edges] > _EDGE_MASS) & open_ended[None], axis=1)
+    real = track.steps.index >= 0
+    narrow, aliasing = narrow & real, jnp.where(real, aliasing, 0)
     # A poor grid can make possible data look impossible, and is then the cause to report.
     poor = narrow.any() | (aliasing > _ROUGH).any()
     status = first_failure(

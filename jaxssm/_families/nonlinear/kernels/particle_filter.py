@@ -90,13 +90,23 @@ def _normalised(particles: Array, log_weights: Float[Array, " n"]) -> tuple[Clou
     return Cloud(particles, shifted - jnp.log(total), weights / total), peak + jnp.log(total)
 
 
+def _history(cloud: Cloud, parents: Int[Array, " n"], term: Scalar) -> History:
+    return History(cloud, parents, *cloud.moments(), cloud.effective_size(), term)
+
+
 def run_filter(
-    model: AbstractStateSpace, track: Track, key: PRNGKeyArray, size: int, threshold: float
+    model: AbstractStateSpace,
+    track: Track,
+    key: PRNGKeyArray,
+    size: int,
+    threshold: float,
+    padded: bool = False,
 ) -> tuple[Cloud, History]:
     """Filter with `size` particles, and return the last cloud and the history.
 
     It resamples when the effective sample size is below `threshold * size`. The random numbers of a
     step depend on its index alone, so a filter that stops and is continued draws the same ones.
+    If the track is `padded`, the cloud stays as it is in the padding.
     """
     densities, dtype = LogDensities(model, track), track.y.dtype
     identity, uniform = jnp.arange(size, dtype=jnp.int32), jnp.full(size, -math.log(size), dtype)
@@ -105,7 +115,7 @@ def run_filter(
     def weigh(xs: Array, log_weights: Array, parents: Array, now: Track) -> tuple[Cloud, History]:
         log_weights += jax.vmap(lambda x: densities.observation(x, now))(xs)
         cloud, term = _normalised(xs, log_weights)
-        return cloud, History(cloud, parents, *cloud.moments(), cloud.effective_size(), term)
+        return cloud, _history(cloud, parents, term)
 
     def step(cloud: Cloud, now: Track) -> tuple[Cloud, History]:
         pick_key, move_key = jax.random.split(jax.random.fold_in(key, now.steps.index))
@@ -120,10 +130,18 @@ def run_filter(
         particles, correction = _propagate(densities, before, now, move_key)
         return weigh(particles, log_weights + correction, parents, now)
 
+    def step_unless_padding(cloud: Cloud, now: Track) -> tuple[Cloud, History]:
+        def stay() -> tuple[Cloud, History]:
+            return cloud, _history(cloud, identity, jnp.zeros((), dtype))
+
+        return loops.cond(now.steps.index >= 0, lambda: step(cloud, now), stay)
+
     first = draw_each(lambda _: model.initial_law(), uniform[:, None], jax.random.fold_in(key, 0))
     start = starting_law(track, Cloud(first, uniform, uniform))
     cloud, opening = weigh(start.particles, start.log_weights, identity, track.at(0))
-    last, rest = loops.scan(step, cloud, track.at(slice(1, None)))
+    last, rest = loops.scan(
+        step_unless_padding if padded else step, cloud, track.at(slice(1, None))
+    )
     return last, prepend(opening, rest)
 
 
