@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Int
 
-from jaxssm._numerics.arrays import common_dtype, namespace, take
+from jaxssm._numerics.arrays import common_dtype, namespace, take, unchecked
 
 from .base import AbstractTimeSeries, Times
 
@@ -161,7 +161,4 @@ class Padded(AbstractTimeSeries):
             "whole_rows": checked and bool(np.all(gaps == gaps[..., :1])),
             "checked": checked,
         }
-        padded = object.__new__(Padded)
-        for name, value in fields.items():
-            object.__setattr__(padded, name, value)
-        return padded
+        return unchecked(Padded, **fields)

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxssm._compilation.program import program, traced_once
+from jaxssm._compilation.program import by_tracing, program, traced_once
 from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
 from jaxssm._core.evaluate import argument_status, evaluate, in_one_dtype
 from jaxssm._core.model import AbstractModel, has_own_hook
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status, first_failure, status_if
 from jaxssm._data.base import AbstractData
-from jaxssm._numerics.arrays import cast, select
-from jaxssm._parameters.fields import float_leaves
+from jaxssm._numerics.arrays import cast, common_dtype, select
 from jaxssm._parameters.layout import Layout, layout_of
 
 from .autodiff import FIT_HAS_NO_DERIVATIVE
@@ -96,7 +95,7 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
     def run(form: Form) -> tuple[Fit, Status]:
         asked, held = dataclasses.replace(request, method=form.method), None
         if form.model is not model:
-            asked = dataclasses.replace(asked, layout=layout_of(form.model))
+            asked = dataclasses.replace(asked, layout=_whole_layout(form.model))
             held = ~np.isin(asked.layout.names(), request.layout.names())
         result = _fit_program(form.model, form.data, asked, held, effort=form.effort)
         return result, result.status
@@ -120,7 +119,7 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     by_terms = request.covariance in ("outer", "sandwich")
     # A stand-in's spare parameters are held by a mask. It would not hold those that the method
     # solves for, and it changes the axes on which an optax optimiser works.
-    solves_all = not solved or layout.only(solved) == layout_of(model).only(solved)
+    solves_all = not solved or layout.only(solved) == _whole_layout(model).only(solved)
     return Task(
         ("evaluate", "expect") if has_e_step else ("evaluate",),
         passes,
@@ -130,6 +129,9 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
         # A search stalls if it runs into parameters at which the padding overflows.
         suspect=(STALLED,),
     )
+
+
+_whole_layout = by_tracing(layout_of)
 
 
 def _from_stand_in(found: Fit, model: Model, request: Request) -> Fit[Model]:
@@ -158,8 +160,9 @@ def _from_stand_in(found: Fit, model: Model, request: Request) -> Fit[Model]:
 
 def _free_entries_from(stand_in: PyTree, model: Model, layout: Layout) -> Model:
     """`model` in the precision of `stand_in`, with that one's values for its free entries."""
-    sources = {leaf.path: leaf.value for leaf in float_leaves(stand_in)}
-    dtype, (leaves, structure) = next(iter(sources.values())).dtype, jax.tree.flatten(model)
+    arrays = jax.tree.leaves(stand_in)
+    sources = {block.path: arrays[block.position] for block in _whole_layout(stand_in).blocks}
+    dtype, (leaves, structure) = common_dtype(stand_in), jax.tree.flatten(model)
     leaves: list[Any] = [np.asarray(x, dtype) if eqx.is_inexact_array(x) else x for x in leaves]
     for block in layout.blocks:
         first = sources[block.path].ravel()[: block.free.size].reshape(block.shape)

@@ -65,6 +65,13 @@ def take(array: Any, positions: Any, axis: int) -> Any:
     return jax.device_put(np.asarray(array).take(positions, axis))
 
 
+def unchecked(kind: type[Tree], **fields: Any) -> Tree:
+    """A module with these fields, made without the conversions and checks of its constructor."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
+
+
 def common_dtype(tree: PyTree) -> np.dtype:
     """The widest float type among the leaves."""
     dtypes = [x.dtype for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)]

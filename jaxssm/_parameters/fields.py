@@ -274,8 +274,9 @@ def _declaration_along(node: Any, keys: tuple[Any, ...]) -> tuple[Declaration, b
         if isinstance(key, jax.tree_util.GetAttrKey):
             field = getattr(node, "__dataclass_fields__", {}).get(key.name)
             found = None if field is None else field.metadata.get(_KEY)
-            if found is not None and hasattr(node, "_redeclare"):
-                found = node._redeclare(key.name, found)
+            # The class is asked, since equinox is slow to give out the methods of an object.
+            if found is not None and hasattr(type(node), "_redeclare"):
+                found = type(node)._redeclare(node, key.name, found)
             estimated &= found is None or found.estimated
             node = getattr(node, key.name)
         elif isinstance(key, jax.tree_util.SequenceKey):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -36,7 +37,7 @@ class Block:
         """The entries that are not fixed."""
         return np.frombuffer(self.free_bytes, bool).reshape(self.shape)
 
-    @property
+    @functools.cached_property
     def index(self) -> Int[np.ndarray, " n"]:
         """The flat positions of the coordinates."""
         return np.flatnonzero(self.constraint.coordinates(self.free, self.path))

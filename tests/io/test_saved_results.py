@@ -183,6 +183,7 @@ def test_every_type_that_a_verb_returns_has_a_saved_file():
         if kind in returned or issubclass(kind, AbstractLabelled)
     }
     assert {"Fit", "TestResult", "Bridges"} <= results
+    results.remove("Padded")  # Only compiled programs see these data.
     assert {name for name in results if "Abstract" not in name} <= saved_names()
 
 

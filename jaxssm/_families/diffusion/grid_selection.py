@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxssm._compilation.program import program
 from jaxssm._data.base import AbstractTimeSeries, Times
 from jaxssm._numerics.arrays import common_dtype
+from jaxssm._numerics.platform import Effort
 
 from .kernels.euler import Coordinate
 from .protocol import AbstractDiffusion
@@ -81,14 +82,16 @@ def common_lengths(summary: DataSummary) -> tuple[Vector, bool]:
 
 
 @program("the drift and the diffusion")
-def _compiled_coefficients(model: AbstractDiffusion, x: Vector) -> tuple[Array, Array]:
+def _compiled_coefficients(model: AbstractDiffusion, x: Float[Array, " n"]) -> tuple[Array, Array]:
     return model._coefficients(x)
 
 
 def _evaluate(model: AbstractDiffusion, x: Vector, power: float = 0.0) -> tuple[Vector, Vector]:
     """The drift and the diffusion in a coordinate. `x` is padded, so this compiles only once."""
     padded = np.resize(x, _SAMPLE).astype(common_dtype(model))
-    drift, diffusion = np.asarray(_compiled_coefficients(model, padded), float)[:, : len(x)]
+    drift, diffusion = np.asarray(
+        _compiled_coefficients(model, padded, effort=Effort.QUICK), float
+    )[:, : len(x)]
     with np.errstate(all="ignore"):
         return Coordinate(power).transformed(x, drift, diffusion)
 

@@ -79,7 +79,7 @@ def hannan_rissanen(w: Float[Array, "*units T"], orders: Orders) -> dict[str, Ar
     lags and on those of the innovations. Gaps at the end, and empty units, change nothing.
     """
     seen = ~jnp.isnan(w.reshape(-1, w.shape[-1]))
-    steps = jnp.max(seen * jnp.arange(1, w.shape[-1] + 1, dtype=jnp.int32)[None], initial=0)
+    steps = jnp.arange(1, w.shape[-1] + 1, dtype=jnp.int32).max(where=seen.any(axis=0), initial=0)
     count = jnp.maximum(steps * jnp.sum(seen.any(axis=1), dtype=jnp.int32), 1).astype(w.dtype)
     lags = np.arange(1, min(max(10, 2 * orders.longest_period), w.shape[-1] // 4) + 1, dtype="i4")
     used = lags <= jnp.minimum(jnp.maximum(10, 2 * orders.period), steps // 4)

@@ -12,12 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
 
 from jaxssm._core.capabilities import StandIn
 from jaxssm._core.status import StatusCode
 from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._numerics.arrays import unchecked
 from jaxssm._numerics.linalg import vecmat
 from jaxssm._parameters.fields import constant, positive, real, with_values
 from jaxssm._parameters.lag_polynomials import autoregressive, moving_average
@@ -58,26 +59,26 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
     differences: Float[Array, " past"] = constant()
     counts: Int[ArrayLike, " 4"] = eqx.field()
     period: Int[ArrayLike, ""] = eqx.field()
-    has_mean: Any = eqx.field()
+    has_mean: Bool[ArrayLike, ""] = eqx.field()
     lags: int = eqx.field(static=True)
 
     @staticmethod
     def of(model: Any, past: int, lags: int) -> "PaddedARIMA":
         """An `ARIMA` with concrete values, padded to these numbers of `past` values and `lags`."""
-        dtype, differences = model.noise_var.dtype, model._difference_polynomial()
-        given = [
-            np.zeros(0) if x is None else np.asarray(x) for x in map(vars(model).get, COEFFICIENTS)
-        ]
-        counts = [len(x) for x in given]
-        sizes = [_multiple(max(counts[:2]), _ORDINARY)] * 2 + [
-            _multiple(max(counts[2:]), _SEASONAL)
-        ] * 2
-        mean = 0.0 if model.mean is None else model.mean
-        values = [np.asarray(mean).reshape(()), *map(_with_zeros, given, sizes)]
-        values += [np.asarray(model.noise_var).reshape(()), _with_zeros(differences, past + 1)]
-        orders = (np.array(counts, np.int32), np.int32(model.seasonal_order[3]))
-        has_mean = np.bool_(model.mean is not None)
-        return PaddedARIMA(*(x.astype(dtype) for x in values), *orders, has_mean, lags)  # pyright: ignore[reportCallIssue]
+        given = {name: getattr(model, name) for name in COEFFICIENTS}
+        counts = [0 if x is None else len(x) for x in given.values()]
+        sizes = [_multiple(max(counts[:2]), _ORDINARY), _multiple(max(counts[2:]), _SEASONAL)]
+        floats = {name: _with_zeros(given[name], sizes["seasonal" in name]) for name in given}
+        floats |= {name: _with_zeros(getattr(model, name), 1)[0] for name in ("mean", "noise_var")}
+        floats["differences"] = _with_zeros(model._difference_polynomial(), past + 1)
+        return unchecked(
+            PaddedARIMA,
+            **{name: np.asarray(x, model.noise_var.dtype) for name, x in floats.items()},
+            counts=np.array(counts, np.int32),
+            period=np.array(model.seasonal_order[3], np.int32),
+            has_mean=np.array(model.mean is not None),
+            lags=lags,
+        )
 
     def system(self) -> LinearGaussian:
         ar, ma = self._polynomials()
@@ -109,7 +110,7 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
         powers = jnp.arange(len(self.differences), dtype=jnp.int32)
         used = self.differences != 0
         longer = jnp.pad(y, (0, len(powers)), constant_values=jnp.nan)
-        starts = jnp.maximum(jnp.max(used * powers) - powers, 0)
+        starts = jnp.maximum(powers.max(where=used, initial=0) - powers, 0)
         rows = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(longer, start, len(y)))(starts)
         return vecmat(self.differences, jnp.where(used[:, None], rows, 0))
 
@@ -154,5 +155,6 @@ def _multiple(count: int, block: int) -> int:
     return block * max(-(-count // block), 1)
 
 
-def _with_zeros(x: Float[np.ndarray, " n"], size: int) -> Float[np.ndarray, " size"]:
-    return np.concatenate([x, np.zeros(size - len(x))])
+def _with_zeros(values: Any, size: int) -> Float[np.ndarray, " size"]:
+    given = np.asarray(() if values is None else values).ravel()
+    return np.concatenate([given, np.zeros(size - len(given))])
