@@ -14,7 +14,8 @@ FOLDER = Path(__file__).parents[1] / "notebooks"
 
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_with_no_error(path):
+def test_notebook_runs_with_no_error(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as sockets:
         # Kernels that start together can pick the same TCP port, so each talks through files.

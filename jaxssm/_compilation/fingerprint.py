@@ -121,7 +121,9 @@ def _parts(x: Any) -> list[Any] | None:
         return [getattr(x, field.name, None) for field in dataclasses.fields(x)]
     if isinstance(x, tuple) and (own or kind is tuple or kind.__module__.startswith("optax.")):
         return list(x)
-    return list(x) if kind is list else list(x.items()) if kind is dict else None
+    if type(x) is dict:
+        return list(x.items())
+    return list(x) if kind is list else None
 
 
 def _definitions(space: Mapping[str, Any]) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
 from jaxssm._numerics.platform import Effort, compiler_options
@@ -121,7 +121,7 @@ def runs_at_once(arrays: Sequence[Any]) -> bool:
     if is_debugging() or jax.config.jax_default_device is not None:  # pyright: ignore[reportAttributeAccessIssue]
         return False
     now = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         outside = get_opaque_trace_state()
     return now == outside and jax.sharding.get_abstract_mesh().empty
 
@@ -133,19 +133,20 @@ def _load(key: str) -> Executable | None:
 
 
 @jax.tree_util.register_static
-class _Memory(dict):
-    """Executables, by their program and the outline of its arguments."""
+class _Memory:
+    """What has been compiled or traced, by its function and the outline of its arguments."""
 
-    __hash__, __eq__ = object.__hash__, object.__eq__  # pyright: ignore[reportAssignmentType]
+    def __init__(self) -> None:
+        self.table: dict[tuple, Any] = {}
 
 
 _new_memory = jax.jit(lambda: _Memory())
 
 
-def _in_memory() -> _Memory:
+def _in_memory() -> dict[tuple, Any]:
     """The executables that were made under JAX's present settings, such as its precision.
 
     JAX traces a function once for each state of those settings, and remembers the result until
     `jax.clear_caches()`. So a table that is the result of a trace follows the same two rules.
     """
-    return _new_memory.eval_shape()
+    return _new_memory.eval_shape().table

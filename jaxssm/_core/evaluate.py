@@ -40,8 +40,12 @@ def argument_status(model: AbstractModel, data: AbstractData | None) -> Status:
 
     def code(arguments: tuple[AbstractModel, AbstractData | None]) -> Int[Array, ""]:
         model, data = arguments
-        checked = data is None or (isinstance(data, Padded) and data.checked)
-        faults = () if checked else itertools.chain(data.faults(), model._data_faults(data))
+        checked = isinstance(data, Padded) and data.checked
+        faults = (
+            ()
+            if data is None or checked
+            else itertools.chain(data.faults(), model._data_faults(data))
+        )
         return first_failure(
             status_if(any_fault(faults), StatusCode.INVALID_DATA),
             status_if(any_fault(parameter_faults(model)), StatusCode.INVALID_PARAMETERS),

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import Array, Int
 
 from jaxssm._numerics.arrays import common_dtype, namespace, take, unchecked
 
@@ -112,9 +112,9 @@ class Padded(AbstractTimeSeries):
         checked: whether the values were found valid before they were padded.
     """
 
-    real_steps: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
-    real_units: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
-    ahead: Int[ArrayLike, "*batch"] = eqx.field(kw_only=True)
+    real_steps: Int[Array, "*batch"] = eqx.field(kw_only=True)
+    real_units: Int[Array, "*batch"] = eqx.field(kw_only=True)
+    ahead: Int[Array, "*batch"] = eqx.field(kw_only=True)
     whole_rows: bool = eqx.field(kw_only=True, static=True)
     checked: bool = eqx.field(kw_only=True, static=True)
 
@@ -153,7 +153,9 @@ class Padded(AbstractTimeSeries):
         units = given.shape[-3] if len(data.axes) == 2 else 1
         fields |= {
             "times": None if times is None else times.rounded,
-            "_time_remainder": None if data._time_remainder is None else times.remainder,
+            "_time_remainder": None
+            if times is None or data._time_remainder is None
+            else times.remainder,
             "dt": data.dt,
             "real_steps": np.full(members, data.steps, np.int32),
             "real_units": np.full(members, units, np.int32),

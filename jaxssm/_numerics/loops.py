@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
+from jax.core import eval_jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr_consts
 from jaxtyping import Array, PyTree
 
@@ -170,7 +171,7 @@ def pruned(function: Callable[[], Array]) -> Array:
     closed = jax.make_jaxpr(function)()
     jaxpr, used = dce_jaxpr_consts(closed.jaxpr, [True])[:2]
     constants = [x for x, is_used in zip(closed.consts, used, strict=True) if is_used]
-    return jax.core.eval_jaxpr(jaxpr, constants)[0]
+    return eval_jaxpr(jaxpr, constants)[0]
 
 
 def jvp(function: Callable[..., Any], primals: tuple, tangents: tuple, **options: Any) -> Any:

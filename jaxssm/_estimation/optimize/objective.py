@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxssm._core.capabilities import AbstractProfiling
 from jaxssm._core.evaluate import cached_log_likelihood
@@ -29,7 +29,7 @@ from ..autodiff import expand, value_and_gradient
 from .preconditioner import Curvature, Matrix, Preconditioner
 from .profile_hessian import Coefficients, merged, padded, profile_of
 
-Held = Bool[ArrayLike, " p"] | None
+Held = Bool[Array, " p"] | None
 """The coordinates to keep at their starting values, as an array, so that no choice is compiled."""
 
 

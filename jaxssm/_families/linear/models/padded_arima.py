@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, Scalar
+from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxssm._core.capabilities import StandIn
 from jaxssm._core.status import StatusCode
@@ -57,10 +57,10 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
     seasonal_ma: Float[Array, " P"] = moving_average()
     noise_var: Scalar = positive()
     differences: Float[Array, " past"] = constant()
-    counts: Int[ArrayLike, " 4"] = eqx.field()
-    period: Int[ArrayLike, ""] = eqx.field()
-    has_mean: Bool[ArrayLike, ""] = eqx.field()
-    lags: int = eqx.field(static=True)
+    counts: Int[Array, " 4"] = eqx.field(kw_only=True)
+    period: Int[Array, ""] = eqx.field(kw_only=True)
+    has_mean: Bool[Array, ""] = eqx.field(kw_only=True)
+    lags: int = eqx.field(kw_only=True, static=True)
 
     @staticmethod
     def of(model: Any, past: int, lags: int) -> "PaddedARIMA":
@@ -89,7 +89,7 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
         w = jnp.vectorize(self._differences, signature="(n)->(n)")(y)
         mean = jnp.where(self.has_mean, jnp.nanmean(w), 0)
         sizes = {name: len(getattr(self, name)) for name in COEFFICIENTS}
-        counts = dict(zip(COEFFICIENTS, self.counts, strict=True))  # pyright: ignore[reportArgumentType]
+        counts = dict(zip(COEFFICIENTS, self.counts, strict=True))
         longest = max(self.lags, len(self.differences) - 1)
         values = hannan_rissanen(w - mean, Orders(counts, sizes, self.period, longest))
         return with_values(self, mean=mean, **values)
