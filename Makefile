@@ -23,6 +23,7 @@ lint: $(VENV)/.has-dev
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m pip install --quiet --no-deps particles  # It runs on NumPy 2, but pins 1.
+	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.limits

@@ -30,6 +30,7 @@ nav:
   - saving.md
   - extending.md
   - migrating.md
+  - compilation.md
   - performance.md
   - glossary.md
   - reference.md

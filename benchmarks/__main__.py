@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import jax
 
-from . import diffusion, linear, mixture, multiplicative, particle, startup
+from . import diffusion, linear, mixture, multiplicative, particle
 from .harness import measure
 
 WORKLOADS = {
@@ -22,7 +22,6 @@ WORKLOADS = {
     9: diffusion.dtq,
     10: mixture.jump_fit,
     11: multiplicative.exact_filter,
-    12: startup.first_use,
 }
 
 
@@ -56,7 +55,7 @@ def compare(numbers):
 def scale_up(numbers):
     """Print our time and memory at ten times each workload's size."""
     print("| # | Workload, at ten times its size | jaxssm | Peak memory |\n|---|---|---|---|")
-    for number in (n for n in numbers if n != 12):
+    for number in numbers:
         workload = dataclasses.replace(WORKLOADS[number](10), peers=[])
         result = measure(workload)
         print(

@@ -84,7 +84,7 @@ def fit_batch(
         return sweep(lambda item: fit_member((start, request), *item), (jnp.arange(count), batch))
     fits = _run_fits(start, batch, request, Options(mesh, chunk_size, progress, checkpoint))
     label_fits(fits, start, example, request, batch.labels.units)
-    if not np.all(fits.converged):
+    if not np.asarray(fits.converged).all():
         warn(f"Some fits did not converge: {fits.status.message}. See `status`.", FitWarning)
     return fits
 

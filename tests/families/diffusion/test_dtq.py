@@ -244,3 +244,10 @@ def test_the_memory_of_a_gradient_does_not_grow_with_intervals_times_substeps():
 def test_under_a_trace_the_grid_must_be_given():
     with pytest.raises(ValueError, match="sized_for"):
         jax.grad(ssm.log_likelihood)(OU, X)
+
+
+def test_a_density_that_underflows_is_found_by_a_second_program():
+    model, method = ssm.OrnsteinUhlenbeck(0.0), ssm.DTQ(4, np.linspace(-5, 35, 200))
+    y = np.array([0.0, 0.5, 30.0])
+    expected = -(np.diff(y) ** 2 + np.log(2 * np.pi)).sum() / 2
+    assert_allclose(ssm.log_likelihood(model, y, method=method), expected)

@@ -19,7 +19,7 @@ from jaxssm._parameters.lag_polynomials import from_partial, to_partial
 
 from ..linear_gaussian import LinearGaussian
 
-COEFFICIENTS = ("ar", "ma", "seasonal_ar", "seasonal_ma")
+COEFFICIENTS: tuple[str, ...] = ("ar", "ma", "seasonal_ar", "seasonal_ma")
 
 
 def arima_system(

@@ -136,7 +136,7 @@ def stand_ins_for(model: Any, data: AbstractTimeSeries, only_likelihood: bool) -
         return
     if only_likelihood and Chandrasekhar.suits(data) and _is_stationary(model):
         size = max(1 << (max(past, lags, period) - 1).bit_length(), _FEWEST_LAGS)
-        suspect = (StatusCode.LOST_PRECISION,)
+        suspect = (StatusCode.LOST_PRECISION, StatusCode.STALLED)
         yield StandIn(PaddedARIMA.of(model, size, size), Chandrasekhar(), suspect=suspect)
     sizes = _multiple(max(past, period), _STATE_BLOCK), _multiple(lags, _STATE_BLOCK)
     if past <= _FEW_STATES[0] and max(lags, period) <= _FEW_STATES[1]:
