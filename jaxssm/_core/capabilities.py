@@ -8,7 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
-from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._data.base import AbstractData
+from jaxssm._data.padding import Padded
+from jaxssm._data.series import Panel, Series
 from jaxssm._numerics.least_squares import Concentration
 from jaxssm._parameters.layout import Layout
 
@@ -169,8 +171,16 @@ class AbstractPadding(AbstractMethod):
     def step_seconds(self, model: Any, data: AbstractData) -> float | None:
         """Roughly how long one step of the likelihood takes, or `None` if it cannot be padded."""
 
+    def sizes_to_pad(self, data: AbstractData) -> tuple[int, ...] | None:
+        """The numbers of any units and of steps, or `None` for data that cannot be padded."""
+        return time_series(data).y.shape[:-1] if type(data) in (Series, Panel) else None
+
+    def padded(self, data: AbstractData, sizes: tuple[int, ...], ahead: int) -> AbstractData:
+        """Valid `data` padded to these `sizes`, where the last `ahead` steps are to be forecast."""
+        return Padded.to_shape(time_series(data), sizes, checked=True, ahead=ahead)
+
     def stand_ins(
-        self, model: Any, data: AbstractTimeSeries, verbs: tuple[str, ...]
+        self, model: Any, data: AbstractData, verbs: tuple[str, ...]
     ) -> Iterable[StandIn]:
         """What may replace this concrete model and this method, in the order to try them."""
         return ()

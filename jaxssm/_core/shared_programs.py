@@ -17,7 +17,6 @@ import numpy as np
 from jaxssm._compilation.program import runs_at_once
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.padding import Padded, rounded_up
-from jaxssm._data.series import Panel, Series
 from jaxssm._numerics.platform import Effort
 
 from .capabilities import AbstractPadding, StandIn
@@ -99,7 +98,7 @@ class Form(NamedTuple):
 
 
 def in_shared_form(
-    run: Callable[[Form], tuple[Result, Status]],
+    run: Callable[[Form], tuple[Result, Status | None]],
     model: AbstractModel,
     data: AbstractData,
     method: AbstractMethod,
@@ -108,7 +107,7 @@ def in_shared_form(
 ) -> tuple[Result, Form]:
     """The result of `run` for the first form that serves, and that form.
 
-    `run` returns a status too. `more` are any other arguments that it gives to its program.
+    `run` returns any status too. `more` are any other arguments that it gives to its program.
     """
     if not runs_at_once(jax.tree.leaves((model, data, method, more))):
         return run(form := Form(model, data, method))[0], form
@@ -117,11 +116,12 @@ def in_shared_form(
             result, status = run(form)
         except (TypeError, ValueError):
             continue
-        if not _may_be_spurious(status, form, task):
+        if status is None or not _may_be_spurious(status, form, task):
             return result, form
     seconds = _step_seconds(model, data, method)
     if seconds is not None:
-        seconds *= task.passes * _row_count(data)
+        sizes = method.sizes_to_pad(data) if isinstance(method, AbstractPadding) else None
+        seconds *= task.passes * np.prod(sizes or _value_count(data))
     return run(form := _form(model, data, method, seconds))[0], form
 
 
@@ -131,9 +131,8 @@ def _padded_forms(
     """The forms to try before the problem as it was given."""
     if not (task.pads and isinstance(method, AbstractPadding) and method.pads(task.verbs)):
         return
-    if type(data) not in (Series, Panel) or not isinstance(data, AbstractTimeSeries):
-        return
-    if data.y.size > _MOST_VALUES:
+    sizes = method.sizes_to_pad(data)
+    if sizes is None or _value_count(data) > _MOST_VALUES:
         return
     stand_ins = method.stand_ins(model, data, task.verbs) if task.stands_in else ()
     for stand_in in (*stand_ins, None):
@@ -141,9 +140,9 @@ def _padded_forms(
         if (seconds := _step_seconds(shown, data, used)) is None:
             continue
         seconds *= task.passes
-        shape = _padded_shape(data.y.shape[:-1], seconds, task.coarse)
+        shape = _padded_shape(sizes, seconds, task.coarse)
         if (seconds := seconds * np.prod(shape)) < task.longest:
-            padded = Padded.to_shape(data, shape, checked=True, ahead=task.ahead)
+            padded = method.padded(data, shape, task.ahead)
             yield _form(shown, padded, used, seconds)._replace(stand_in=stand_in)
 
 
@@ -175,20 +174,19 @@ def _step_seconds(model: Any, data: AbstractData, method: AbstractMethod) -> flo
         return None
 
 
-def _row_count(data: AbstractData) -> int:
-    if isinstance(data, AbstractTimeSeries):
-        return data.y.size // data.y.shape[-1]
+def _value_count(data: AbstractData) -> int:
     return sum(np.size(x) for x in jax.tree.leaves(data))
 
 
 def _may_be_spurious(status: Status, form: Form, task: Task) -> bool:
     """Whether the problem as it was given might not have had this status."""
-    assert isinstance(form.data, Padded)
     code, step, unit = (np.asarray(x) for x in (status.code, status.step, status.unit))
     if not code.any():
         return False
     # An explosive state overflows in a long gap, and a user's laws may be undefined there.
     codes = [StatusCode.OVERFLOW, StatusCode.UNDEFINED_DENSITY]
     codes += task.suspect if form.stand_in is None else form.stand_in.suspect
-    in_padding = (step >= np.max(form.data.real_steps)) | (unit >= np.max(form.data.real_units))
-    return bool(np.any(np.isin(code, codes) | in_padding))
+    spurious = np.isin(code, codes)
+    if isinstance(data := form.data, Padded):
+        spurious |= (step >= np.max(data.real_steps)) | (unit >= np.max(data.real_units))
+    return bool(spurious.any())

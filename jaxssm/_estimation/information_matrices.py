@@ -15,6 +15,7 @@ from jaxssm._core.evaluate import cached_evaluation
 from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._numerics import loops
+from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.linalg import diagonal, matmul, symmetrize
 from jaxssm._parameters.layout import Layout, Vector
 
@@ -41,7 +42,9 @@ def complete_information(at: Objective) -> tuple[Matrix, Bool[Array, ""]]:
 
 def has_enough_terms(data: AbstractData, layout: Layout) -> bool:
     """Whether `outer_product` accepts these data. Padding would hide that it does not."""
-    return not isinstance(data, AbstractTimeSeries) or len(data.y) > layout.size
+    if isinstance(data, AbstractTimeSeries):
+        return len(data.y) > layout.size
+    return not is_traced(count := data.observation_count()) and bool(count > layout.size)
 
 
 def outer_product(at: Objective, axes: Matrix | None = None) -> Matrix:

@@ -160,6 +160,30 @@ def test_a_fit_takes_the_same_path_as_without_padding(name):
         ssm.fit(model, y[:38], **options)
 
 
+@pytest.mark.slow
+@pytest.mark.any_compiler
+def test_a_mixture_of_jump_processes_is_padded_with_paths_that_add_nothing():
+    model = ssm.JumpMixture([0.4, 0.6], np.array([[[0, 1], [1, 0]], [[0, 5], [6, 0]]]))
+    paths, more = (ssm.simulate(model, KEY, ssm.Cohort(n, 4.0)).data for n in (150, 200))
+    assert_as_under_jit(ssm.fit, model, paths, rtol=1e-6)
+    with nothing_compiles():
+        ssm.fit(model, more)
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 2, 1)], ids=["rows", "units"])
+def test_a_users_mixture_is_padded_in_its_units_alone(shape):
+    class Normals(ssm.AbstractMixture):
+        means: jax.Array = ssm.real()
+
+        def complete_log_density(self, unit):
+            return -((unit.y.reshape(-1, 1) - self.means[None]) ** 2).sum(axis=0) / 2
+
+    model, kind = Normals([3.0, 5.0]), ssm.Series if len(shape) == 1 else ssm.Panel
+    assert_as_under_jit(ssm.score, model, kind(RATE[:40].reshape(shape)))
+    with nothing_compiles():
+        ssm.score(model, kind(RATE[:60].reshape(shape)))
+
+
 @given(st.integers(1, 10**6))
 def test_a_size_is_rounded_up_by_less_than_a_quarter(count):
     assert count <= rounded_up(count) == rounded_up(rounded_up(count)) < 1.25 * count

@@ -17,7 +17,7 @@ from jaxssm._core.method import Evaluation, check_model_type, total_of
 from jaxssm._core.states import GridStates, States
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Origin, Track, each_track, overall, time_series
-from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._data.series import as_data
 from jaxssm._numerics.arrays import describe, is_traced
@@ -156,7 +156,7 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
         return 1e-8 + 3e-8 * nodes
 
     def stand_ins(
-        self, model: AbstractDiffusion, data: AbstractTimeSeries, verbs: tuple[str, ...]
+        self, model: AbstractDiffusion, data: AbstractData, verbs: tuple[str, ...]
     ) -> Iterator[StandIn]:
         if verbs == ("evaluate",) and not self._is_euler:
             suspect = (StatusCode.IMPOSSIBLE, StatusCode.STALLED)

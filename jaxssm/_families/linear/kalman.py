@@ -30,8 +30,9 @@ from jaxssm._core.steps import (
     each_track,
     is_panel,
     overall,
+    time_series,
 )
-from jaxssm._data.base import AbstractData, AbstractTimeSeries
+from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded
 from jaxssm._numerics.least_squares import Concentration
 from jaxssm._numerics.linalg import flush, matmul, matvec, sandwich
@@ -286,9 +287,9 @@ class Kalman(AbstractKalman):
     forward_backward = staticmethod(run_smoother)
 
     def stand_ins(
-        self, model: AbstractLinearModel, data: AbstractTimeSeries, verbs: tuple[str, ...]
+        self, model: AbstractLinearModel, data: AbstractData, verbs: tuple[str, ...]
     ) -> Iterable[StandIn]:
-        return model._stand_ins(data, only_likelihood=verbs == ("evaluate",))
+        return model._stand_ins(time_series(data), only_likelihood=verbs == ("evaluate",))
 
     def likelihood(self, problem: Problem, track: Track, steady_state: bool = True) -> Likelihood:
         system, start, y = problem.system_for(track), problem.start, track.y

@@ -7,18 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxssm._core.capabilities import AbstractExpectation, AbstractIdentifying, AbstractWithEStep
+from jaxssm._core.capabilities import (
+    AbstractExpectation,
+    AbstractIdentifying,
+    AbstractPadding,
+    AbstractWithEStep,
+)
 from jaxssm._core.distributions import finite_or_impossible
 from jaxssm._core.method import Evaluation
 from jaxssm._core.states import States
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if, status_of_units
+from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import describe
 from jaxssm._parameters.layout import Layout, Vector
 
-from .protocol import AbstractLatentClass, marginalise, units_of
+from .protocol import AbstractLatentClass, AbstractUnitData, marginalise, units_of
 from .statuses import EMPTY_CLASS, IDENTICAL_CLASSES
 
 # A class is empty if it is expected to hold fewer units than this. Two classes are identical if
@@ -54,7 +60,7 @@ class Memberships(States):
         return f"Memberships(probabilities={describe(self.mean)}, status={self.status!r})"
 
 
-class Enumeration(AbstractWithEStep, AbstractIdentifying):
+class Enumeration(AbstractWithEStep, AbstractIdentifying, AbstractPadding):
     """The exact method for a finite mixture: it sums each unit's density over the latent classes.
 
     It is the default for every `AbstractMixture`, and has no settings.
@@ -68,6 +74,7 @@ class Enumeration(AbstractWithEStep, AbstractIdentifying):
     model_description: ClassVar[str] = "a mixture"
     sequential: ClassVar[bool] = False
     alternative: ClassVar[str] = "A mixture has no order in time: `smooth` gives its memberships."
+    padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect")
 
     def evaluate(self, model: AbstractLatentClass, data: AbstractData) -> Evaluation:
         return _total(model._unit_log_likelihoods(data), units_of(data)[1])
@@ -121,6 +128,22 @@ class Enumeration(AbstractWithEStep, AbstractIdentifying):
             model._identification_status(data),
         )
         return status, flags
+
+    def step_seconds(self, model: AbstractLatentClass, data: AbstractData) -> float:
+        sizes = self.sizes_to_pad(data) or (1,)
+        return 1e-8 * sum(np.size(x) for x in jax.tree.leaves(data)) / sizes[0]
+
+    def sizes_to_pad(self, data: AbstractData) -> tuple[int, ...] | None:
+        """Only the units are padded, since a model sees all the steps of a unit at once."""
+        if isinstance(data, AbstractUnitData):
+            return (data._unit_count(),)
+        sizes = super().sizes_to_pad(data)
+        return sizes and sizes[:1]
+
+    def padded(self, data: AbstractData, sizes: tuple[int, ...], ahead: int) -> AbstractData:
+        if isinstance(data, AbstractUnitData):
+            return data._with_empty_units(sizes[0])
+        return super().padded(data, (*sizes, *time_series(data).y.shape[1:-1]), ahead)
 
     def title(self) -> str:
         return "exact"

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,14 @@ class AbstractUnitData(AbstractData):
     @abc.abstractmethod
     def _units(self) -> tuple[Any, Bool[Array, " n"]]:
         """What `units_of` returns for these data."""
+
+    @abc.abstractmethod
+    def _unit_count(self) -> int:
+        """The number of units, with any that are empty."""
+
+    @abc.abstractmethod
+    def _with_empty_units(self, count: int) -> Self:
+        """The data, followed by units that add nothing, up to `count` units in all."""
 
 
 def units_of(data: AbstractData) -> tuple[Any, Bool[Array, " n"]]:

@@ -202,13 +202,16 @@ class JumpPaths(AbstractUnitData):
 
     @classmethod
     def padded(cls, members: Sequence["JumpPaths"]) -> Sequence["JumpPaths"]:
-        size = max(member.statistics.shape[-1] for member in members)
+        size = max(member._unit_count() for member in members)
+        return [member._with_empty_units(size) for member in members]
 
-        def pad(rows: Array) -> Array:
-            rows, xp = readable(rows)
-            return xp.pad(rows, [(0, 0), (0, 0), (0, size - rows.shape[-1])])
+    def _unit_count(self) -> int:
+        return self.statistics.shape[-1]
 
-        return [jax.tree.map(pad, member) for member in members]
+    def _with_empty_units(self, count: int) -> Self:
+        rows, xp = readable(self.statistics)
+        rows = xp.pad(rows, [(0, 0), (0, 0), (0, count - self._unit_count())])
+        return jax.tree.map(lambda _: rows, self)
 
     def __repr__(self) -> str:
         *batch, _, states, paths = self.statistics.shape

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from jaxssm._compilation.program import program
+from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._data.conversion import Values
 from jaxssm._numerics import loops
 from jaxssm._numerics.platform import sweep
@@ -38,12 +39,21 @@ def pooled_parameters(
     return weights, (pooled * allowed).astype(totals.dtype)
 
 
-@program("a search for starting values")
 def best_of_restarts(model: Any, paths: JumpPaths, key: Values, starts: int) -> tuple[Any, Scalar]:
     """Scatter the rates of a `JumpMixture` `starts` times, run EM briefly, and keep the best.
 
     It returns that model and its log-likelihood.
     """
+
+    def run(form: Form) -> tuple[tuple[Any, Scalar], None]:
+        return _best_of_restarts(model, form.data, key, starts, effort=form.effort), None
+
+    task = Task(("expect",), starts * _EM_STEPS)
+    return in_shared_form(run, model, paths, Enumeration(), task, key)[0]
+
+
+@program("a search for starting values")
+def _best_of_restarts(model: Any, paths: JumpPaths, key: Values, starts: int) -> tuple[Any, Scalar]:
     layout, method = layout_of(model), Enumeration()
 
     def step(model: Any, _: None) -> tuple[Any, Scalar]:
