@@ -73,14 +73,15 @@ class Traced(NamedTuple):
     """A function that is ready for the compiler.
 
     Attributes:
-        private: whether it holds arrays that may be a user's, or calls back into Python. Then it
-            cannot be kept on disk.
+        hides_arrays: whether arrays that may be a user's are written into it.
+        calls_back: whether it calls a Python function as it runs.
     """
 
     lowered: jax.stages.Lowered
     result: Outline
     constants: Sequence[Any]
-    private: bool
+    hides_arrays: bool = False
+    calls_back: bool = False
 
     def compile(self, options: Mapping[str, Any]) -> Executable:
         """Compile it with these options of XLA's."""
@@ -103,16 +104,16 @@ def trace(function: Callable[..., Any], given: Outline, arrays: Sequence[Any], o
     flat.__name__ = function.__name__
     with _without_garbage_collection():
         if own:
-            constants, private, lowered = [], False, jax.jit(flat).lower(*arrays)
+            constants, flags, lowered = [], (), jax.jit(flat).lower(*arrays)
         else:
             closed = jax.make_jaxpr(flat)(*arrays)
             opened, constants = _with_constants_as_arguments(closed)
             opened.__name__ = function.__name__
             # If unused arguments were dropped, programs that read different ones could look alike.
             lowered = jax.jit(opened, keep_unused=True).lower(*constants, *arrays)
-            private = _hides_arrays(closed.jaxpr) or "callback" in lowered.as_text()
+            flags = _hides_arrays(closed.jaxpr), "callback" in lowered.as_text()
     _strip_locations(lowered)
-    return Traced(lowered, results[-1], constants, private)
+    return Traced(lowered, results[-1], constants, *flags)
 
 
 def _with_constants_as_arguments(closed: ClosedJaxpr) -> tuple[Callable[..., Any], list[Any]]:

@@ -5,8 +5,9 @@ in neither. Inside the user's `jit`, `grad` or `vmap` it is an ordinary jitted f
 """
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -26,6 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # JAX reads these settings while a computation runs, and only on the thread that set them.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
+_REFUSES_CALLBACKS = contextvars.ContextVar("refuses_callbacks", default=False)
 
 
 class Program(Generic[Result]):
@@ -58,18 +60,25 @@ class Program(Generic[Result]):
 
     def _executable(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Executable:
         memory, call = _in_memory(), (self, given, effort)
-        if (found := memory.get(call)) is None:
+        if call not in memory or (memory[call] is None and not _REFUSES_CALLBACKS.get()):
             with notice_if_slow(self.task, kept_on_disk=disk_cache.folder() is not None):
-                found = memory[call] = self._load_or_compile(given, arrays, effort)
-        return found
+                memory[call] = self._load_or_compile(given, arrays, effort)
+        if memory[call] is None:
+            raise TypeError("The program calls back into Python.")
+        return memory[call]
 
-    def _load_or_compile(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Executable:
+    def _load_or_compile(
+        self, given: Outline, arrays: Sequence[Any], effort: Effort
+    ) -> Executable | None:
+        """The executable, or `None` if it is refused."""
         options = compiler_options(effort)
         key = key_without_tracing((self, given.with_slots(), options))
         if key is not None and (stored := _load(key)) is not None:
             return stored
         traced = trace(self.function, given, arrays, own=key is not None)
-        if key is None and not traced.private:
+        if traced.calls_back and _REFUSES_CALLBACKS.get():
+            return None
+        if key is None and not (traced.hides_arrays or traced.calls_back):
             key = key_of_traced(traced.lowered.as_text(), options)
             if (stored := _load(key)) is not None:
                 return Executable(stored.code, traced.result, traced.constants)
@@ -107,6 +116,16 @@ def by_tracing(function: Function) -> Function:
         return memory[call]
 
     return remembered  # pyright: ignore[reportReturnType]
+
+
+@contextlib.contextmanager
+def refusing_callbacks() -> Iterator[None]:
+    """A context in which a program that would call back into Python raises a `TypeError`."""
+    token = _REFUSES_CALLBACKS.set(True)
+    try:
+        yield
+    finally:
+        _REFUSES_CALLBACKS.reset(token)
 
 
 def is_debugging() -> bool:

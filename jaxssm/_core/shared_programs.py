@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxssm._compilation.program import runs_at_once
+from jaxssm._compilation.program import refusing_callbacks, runs_at_once
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.padding import Padded, rounded_up
 from jaxssm._numerics.platform import Effort
@@ -113,7 +113,9 @@ def in_shared_form(
         return run(form := Form(model, data, method))[0], form
     for form in _padded_forms(model, data, method, task):
         try:
-            result, status = run(form)
+            # A user's function that prints or checks each step would see the padding.
+            with refusing_callbacks():
+                result, status = run(form)
         except (TypeError, ValueError):
             continue
         if status is None or not _may_be_spurious(status, form, task):

@@ -1,5 +1,6 @@
 """Padding changes no answer, and problems of a similar size compile nothing."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -264,6 +265,31 @@ def test_a_derivative_that_is_undefined_in_the_padding_is_taken_without_it():
     assert np.isfinite(
         assert_as_under_jit(verb_of("score", ssm.Extended()), Ending(), RATE[:4])
     ).all()
+
+
+@pytest.mark.parametrize("law", ["drains", "by index"])
+def test_a_smoother_is_not_spoilt_by_a_law_that_is_undefined_after_the_data(law):
+    class Tank(ssm.TanhModel):
+        def initial_law(self):
+            return ssm.Gaussian(4.0, 0.01)
+
+        def transition_law(self, x, step):
+            root = jnp.sqrt(x if law == "drains" else step.index.astype(x.dtype))
+            return ssm.Gaussian(x - 0.1 * root, 0.01)
+
+    states = assert_as_under_jit(verb_of("smooth", ssm.Extended()), Tank(), RATE[:4])
+    assert np.isfinite(np.asarray(states.mean)).all()
+
+
+def test_a_model_that_calls_back_into_python_sees_only_the_real_steps():
+    class Checking(ssm.TanhModel):
+        def observation_law(self, x, step):
+            return ssm.Gaussian(eqx.error_if(x, step.time > 3.5, "after the data"), 1.0)
+
+    likelihood = verb_of("log_likelihood", ssm.Grid(-6.0, 6.0, 100))
+    assert_as_under_jit(likelihood, Checking(), RATE[:4] / 4)
+    with nothing_compiles():
+        likelihood(Checking(), RATE[:4] / 4)
 
 
 @pytest.mark.parametrize("generator", ["rbg", "threefry by halves"])

@@ -28,10 +28,15 @@ class Chandrasekhar(AbstractPadding):
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate",)
 
     @staticmethod
-    def suits(data: AbstractTimeSeries) -> bool:
-        """Whether every gap of these concrete data comes after its unit's last observation."""
-        gaps = np.isnan(np.asarray(data.y))
-        return not np.any(gaps[..., :-1, :] & ~gaps[..., 1:, :])
+    def suits(data: AbstractTimeSeries, past: int) -> bool:
+        """Whether each unit is empty, or has a difference and gaps only at its end.
+
+        A difference needs this many `past` values.
+        """
+        seen = ~np.isnan(np.asarray(data.y))
+        counts = seen.sum(axis=-2)
+        resumes = ~seen[..., :-1, :] & seen[..., 1:, :]
+        return not (resumes.any() or np.any((counts > 0) & (counts <= past)))
 
     def step_seconds(self, model: AbstractDifferencedARMA, data: AbstractData) -> float:
         return 3e-9 * model._lag_count()
@@ -48,7 +53,7 @@ class Chandrasekhar(AbstractPadding):
             variances = noise_var * ratios
             terms = -(LOG_2PI + jnp.log(variances) + errors * (errors * reciprocal(variances))) / 2
             # The recursion never forgets the rounding error of its first variance.
-            sound = (ratios[0] < eps**-0.3) & (ratios[-1] > 0.5)
+            sound = (ratios[0] < eps**-0.375) & (ratios[-1] > 0.5)
             sound &= noise_var > (1e3 * eps * jnp.nan_to_num(jnp.abs(track.y)).max()) ** 2
             lost = jnp.sum(~jnp.isnan(track.y), dtype=jnp.int32) - jnp.sum(seen, dtype=jnp.int32)
             return jnp.where(seen, terms, 0), sound, lost

@@ -28,8 +28,9 @@ from jaxssm._core.states import States
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Origin, Track, at_last_step
 from jaxssm._data.base import AbstractData
+from jaxssm._data.padding import Padded
 from jaxssm._numerics import loops
-from jaxssm._numerics.arrays import prepend
+from jaxssm._numerics.arrays import prepend, select
 from jaxssm._numerics.linalg import (
     covariance_root,
     diagonal,
@@ -140,7 +141,8 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting, Abst
                 gain = predicted.gain()
                 mean += matvec(gain, later[0] - predicted.mean)
                 cov = symmetrize(cov + sandwich(gain, later[1] - predicted.cov))
-                return (mean, cov), (mean, cov)
+                smoothed = select(into.steps.index < 0, item[:2], (mean, cov))
+                return smoothed, smoothed
 
             last = (record.mean[-1], record.cov[-1])
             items = (record.mean[:-1], record.cov[:-1], track.at(slice(1, None)))
@@ -160,7 +162,7 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting, Abst
         """What the model's transition or observation law draws from the state N(mean, cov)."""
         return self._transform(lambda x: _moments(law_at(x, now.steps), mean.dtype), mean, cov)
 
-    def _filter(self, model: AbstractStateSpace, track: Track) -> _Record:
+    def _filter(self, model: AbstractStateSpace, track: Track, padded: bool) -> _Record:
         def update(mean: Array, cov: Array, vague: Array, now: Track) -> tuple[Moments, _Record]:
             y_law = self._predict(model.observation_law, now, mean, cov)
             term = observation_density(Gaussian(y_law.mean, y_law.cov), now.y, now.y)
@@ -183,7 +185,17 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting, Abst
 
         mean, cov = starting_law(track, _moments(model.initial_law(), track.y.dtype))
         first, opening = update(mean, cov, jnp.array(False), track.at(0))
-        return prepend(opening, loops.scan(step, first, track.at(slice(1, None)))[1])
+
+        def step_unless_padding(filtered: Moments, now: Track) -> tuple[Moments, _Record]:
+            """The model's laws may be undefined after its data, so the state stays as it is."""
+            blank = jax.tree.map(jnp.zeros_like, opening)
+            kept = blank._replace(mean=filtered[0], cov=filtered[1], noisy=jnp.array(True))
+            return loops.cond(
+                now.steps.index < 0, lambda: (filtered, kept), lambda: step(filtered, now)
+            )
+
+        each = step_unless_padding if padded else step
+        return prepend(opening, loops.scan(each, first, track.at(slice(1, None)))[1])
 
     def _run(
         self,
@@ -198,7 +210,7 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting, Abst
         """
 
         def one_unit(model: AbstractStateSpace, track: Track) -> tuple[Array, Status, Any]:
-            record = self._filter(model, track)
+            record = self._filter(model, track, isinstance(data, Padded))
             result, imprecise = finish(track, record)
             real = (track.steps.index >= 0)[:, None, None]
             unseen = jnp.all(record.observations.cross == 0, where=real)

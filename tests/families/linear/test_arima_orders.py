@@ -24,6 +24,7 @@ WITH_GAPS = np.where(np.isin(np.arange(90), [0, 3, 40]), np.nan, Y)
 SEASONAL = ssm.ARIMA(
     (2, 1, 1), (1, 1, 1, 4), 0.1, ar=[0.5, -0.2], ma=0.3, seasonal_ar=0.2, seasonal_ma=-0.7
 )
+UNPADDED = jax.jit(ssm.log_likelihood)
 slow = pytest.mark.slow
 
 
@@ -147,6 +148,12 @@ def test_states_and_predictions_are_those_of_the_model_itself(model, verb):
 def test_the_filter_of_a_stand_in_can_be_continued(split):
     later = ssm.filter(SEASONAL, Y[split:], start=ssm.filter(SEASONAL, Y[:split]))
     assert_allclose(later.log_likelihood, dense_log_likelihood(SEASONAL, Y))
+
+
+@pytest.mark.parametrize("count", [3, 5, 6])
+def test_a_unit_too_short_for_a_difference_keeps_its_diffuse_likelihood(count):
+    panel = ssm.Panel([Y[:30], np.where(np.arange(30) < count, Y[30:60], np.nan)])
+    assert_allclose(ssm.log_likelihood(SEASONAL, panel), UNPADDED(SEASONAL, panel))
 
 
 def test_the_kalman_filter_takes_over_beside_a_unit_root():

@@ -134,7 +134,7 @@ def stand_ins_for(model: Any, data: AbstractTimeSeries, only_likelihood: bool) -
     lags = max(p + seasonal_p * period, q + seasonal_q * period + 1)
     if np.size(model.noise_var) != 1 or np.size(model.mean) != 1:
         return
-    if only_likelihood and Chandrasekhar.suits(data) and _is_stationary(model):
+    if only_likelihood and Chandrasekhar.suits(data, past) and _is_stationary(model):
         size = max(1 << (max(past, lags, period) - 1).bit_length(), _FEWEST_LAGS)
         suspect = (StatusCode.LOST_PRECISION, StatusCode.STALLED)
         yield StandIn(PaddedARIMA.of(model, size, size), Chandrasekhar(), suspect=suspect)
