@@ -34,9 +34,9 @@ from .optimize.outer_loop import maximise
 from .options import Request
 from .statuses import NO_OBSERVATIONS, STALLED, UNBOUNDED
 
-# A fit takes about as long as this many evaluations of the likelihood for each parameter.
-_PASSES_PER_PARAMETER = 30
-_PASSES_OF_MONTE_CARLO = 2000
+# A fit takes about as long as this many evaluations of the likelihood. The number is the same for
+# all small models, so that ARIMA models of different orders are padded and compiled alike.
+_PASSES, _PASSES_OF_MONTE_CARLO, _FEW_PARAMETERS = 150, 2000, 16
 
 
 def _fit(model: Model, data: AbstractData, request: Request, held: Held = None) -> Fit[Model]:
@@ -112,7 +112,7 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     """What a fit asks of its method, and whether its data may be padded and its model replaced."""
     method, optimizer, layout = request.method, request.optimizer, request.layout
     solved = method.concentrated(model) if isinstance(method, AbstractProfiling) else ()
-    passes = _PASSES_PER_PARAMETER * max(layout.without(solved).size, 1)
+    passes = _PASSES * max(layout.without(solved).size / _FEW_PARAMETERS, 1)
     has_e_step = request.covariance == "recursive" or type(optimizer) not in (LBFGS, Newton, Optax)
     if isinstance(method, AbstractMonteCarlo):
         passes, has_e_step = _PASSES_OF_MONTE_CARLO, True

@@ -19,6 +19,7 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from . import loops
+from .arrays import select
 
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
@@ -113,7 +114,25 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """Ascending eigenvalues and their vectors. Entries that are not finite count as zero."""
     finite = jnp.nan_to_num(matrix, posinf=0, neginf=0)
+    if len(matrix) == 1:
+        return finite[0], jnp.ones_like(finite)
+    if len(matrix) == 2:
+        return _eigh_by_rotation(finite)
     return one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(finite)
+
+
+def _eigh_by_rotation(
+    matrix: Float[Array, "2 2"],
+) -> tuple[Float[Array, " 2"], Float[Array, "2 2"]]:
+    """One Jacobi rotation. Loading LAPACK would take longer than loading a whole small fit."""
+    first, second, cross = matrix[0, 0], matrix[1, 1], (matrix[0, 1] + matrix[1, 0]) / 2
+    half_gap = (second - first) / 2
+    length = jnp.abs(half_gap) + jnp.hypot(half_gap, cross)
+    tangent = jnp.where(half_gap < 0, -cross, cross) / jnp.where(length > 0, length, 1)
+    values = jnp.stack([first - tangent * cross, second + tangent * cross])
+    one = jnp.ones_like(tangent)
+    vectors = jnp.array([[one, tangent], [-tangent, one]]) * lax.rsqrt(1 + tangent**2)
+    return select(half_gap < 0, (values[::-1], vectors[:, ::-1]), (values, vectors))
 
 
 @custom_vmap

@@ -4,9 +4,13 @@ import os
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from jaxssm._numerics.platform import with_small_loops
+from jaxssm._numerics.platform import eigh, with_small_loops
 
 pytestmark = pytest.mark.any_compiler
 
@@ -53,3 +57,18 @@ def test_a_fit_enters_the_persistent_cache(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
     assert any("_fit" in file.name for file in tmp_path.iterdir())
+
+
+ENTRY = st.sampled_from([0.0, 1.0, -1.0, 1e-9, 1e150]) | st.floats(-10, 10).map(
+    lambda x: round(x, 9)
+)
+
+
+@given(ENTRY, ENTRY, ENTRY)
+def test_the_eigensystem_of_two_rows_is_lapacks(first, second, cross):
+    matrix = np.array([[first, cross], [cross, second]])
+    values, vectors = map(np.asarray, jax.jit(eigh)(matrix))
+    rounding = 1e-14 * np.abs(matrix).max()
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrix), rtol=0, atol=rounding)
+    np.testing.assert_allclose(vectors * values @ vectors.T, matrix, rtol=0, atol=rounding)
+    np.testing.assert_allclose(vectors @ vectors.T, np.eye(2), rtol=0, atol=1e-14)

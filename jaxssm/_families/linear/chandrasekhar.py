@@ -39,7 +39,7 @@ class Chandrasekhar(AbstractPadding):
         return not (resumes.any() or np.any((counts > 0) & (counts <= past)))
 
     def step_seconds(self, model: AbstractDifferencedARMA, data: AbstractData) -> float:
-        return 3e-9 * model._lag_count()
+        return 1e-8 * model._lag_count()
 
     def evaluate(self, model: AbstractDifferencedARMA, data: AbstractData) -> Evaluation:
         require_scalar_series(data, "ARIMA")
@@ -53,7 +53,7 @@ class Chandrasekhar(AbstractPadding):
             variances = noise_var * ratios
             terms = -(LOG_2PI + jnp.log(variances) + errors * (errors * reciprocal(variances))) / 2
             # The recursion never forgets the rounding error of its first variance.
-            sound = (ratios[0] < eps**-0.375) & (ratios[-1] > 0.5)
+            sound = (ratios[0] < eps**-0.45) & (ratios[-1] > 0.5)
             sound &= noise_var > (1e3 * eps * jnp.nan_to_num(jnp.abs(track.y)).max()) ** 2
             lost = jnp.sum(~jnp.isnan(track.y), dtype=jnp.int32) - jnp.sum(seen, dtype=jnp.int32)
             return jnp.where(seen, terms, 0), sound, lost

@@ -90,6 +90,7 @@ def test_fits_and_forecasts_of_other_orders_compile_nothing():
     with nothing_compiles():
         analysis((2, 0, 0), (0, 0, 1, 12), True, 80)
         analysis((1, 1, 1), (1, 0, 0, 7), True, 70, fixed=["mean"])
+        ssm.fit(ssm.ARIMA((2, 1, 2), (2, 0, 2, 4), True), MACRO["treasury_bill"])
         fit, *_ = analysis((0, 1, 0), (0, 0, 0, 12), True, 60)
     changes = np.diff(Y[:60])
     assert_allclose(fit.estimates, [changes.mean(), changes.var()], rtol=1e-6)
