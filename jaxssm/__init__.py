@@ -7,13 +7,14 @@ from ._batch.study import study
 from ._batch.study_result import Study
 from ._compilation.fingerprint import record_own_code as _record_own_code
 from ._core.distributions import Gaussian
+from ._core.draws import sample_states, simulate
 from ._core.initial import Blocks, Diffuse, Stationary
 from ._core.simulation import Simulation
 from ._core.state_space import AbstractStateSpace
 from ._core.states import States
 from ._core.status import Status, StatusCode
 from ._core.steps import Step
-from ._core.verbs import filter, forecast, log_likelihood, sample_states, simulate, smooth
+from ._core.verbs import filter, forecast, log_likelihood, smooth
 from ._data.series import Panel, Series
 from ._estimation.fit import fit
 from ._estimation.fit_result import Fit

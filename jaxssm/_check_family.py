@@ -13,6 +13,7 @@ import numpy as np
 from ._core import verbs
 from ._core.arguments import prepare
 from ._core.capabilities import AbstractMonteCarlo, AbstractWithEStep
+from ._core.draws import simulate
 from ._core.evaluate import compiled_evaluation
 from ._core.method import AbstractMethod
 from ._core.model import AbstractModel
@@ -218,7 +219,7 @@ def _simulation(model: AbstractModel, data: AbstractData, method: AbstractMethod
         return False
 
     def identities(index: jax.Array) -> jax.Array:
-        drawn = verbs.simulate(model, jax.random.key(index), data).data
+        drawn = simulate(model, jax.random.key(index), data).data
         used = method.reseeded(index) if isinstance(method, AbstractMonteCarlo) else method
         gradient, curvature = (verb(model, drawn, method=used) for verb in (score, information))
         return jnp.stack([gradient, gradient**2 - jnp.diag(curvature)])

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jaxssm._compilation.program import program
+from jaxssm._core.draws import compiled_simulation, simulate
 from jaxssm._core.model import AbstractModel
-from jaxssm._core.verbs import compiled_simulation, simulate
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels, attach
 from jaxssm._estimation.fit_result import Fit

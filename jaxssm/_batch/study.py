@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxssm._core.arguments import checked_model
+from jaxssm._core.draws import checked_design
 from jaxssm._core.model import AbstractModel
-from jaxssm._core.verbs import checked_design
 from jaxssm._data.alignment import column_order
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values

@@ -38,7 +38,7 @@ _UNNOTICED_SECONDS, _LONG_SECONDS = 0.05, 20.0
 # Results are cut back on the host, which would double the memory of a larger problem.
 _MOST_VALUES = 2**20
 # A program that is expected to run for less than this is compiled without optimisation.
-_QUICK_SECONDS = 0.005
+_QUICK_SECONDS = 0.015
 # What a step of a `cheap` method is taken to cost, if the method does not say.
 _CHEAP_STEP_SECONDS = 1e-7
 

@@ -77,7 +77,7 @@ def residuals(
         return (errors, predicted.status), predicted.status
 
     (errors, status), form = in_shared_form(
-        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, True)
+        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, stands_in=True)
     )
     report(status, model, data.labels)
     return take(form.cut(errors, data), back_to_users_order(data, given), -1)
