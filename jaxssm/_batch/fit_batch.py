@@ -25,7 +25,7 @@ from jaxssm._data.conversion import Values
 from jaxssm._data.labels import attach
 from jaxssm._data.padding import Padded
 from jaxssm._estimation.fit import plan_fit
-from jaxssm._estimation.fit_program import compiled_fit, fit_in_program, task_of
+from jaxssm._estimation.fit_program import compiled_fit, fit_in_program, status_of_search, task_of
 from jaxssm._estimation.fit_result import Fit, Model
 from jaxssm._estimation.options import Request
 from jaxssm._numerics.arrays import is_traced
@@ -101,7 +101,7 @@ def _run_fits(model: Model, batch: AbstractData, request: Request, options: Opti
         fits = run_job(
             Job(fit_member, (model, request), members, count, byte_count(form.data)), options
         )
-        return fits, fits.status
+        return fits, status_of_search(fits, request)
 
     task = task_of(model, example, request)
     # A checkpoint recognises its data as they were given, and a user's check might refuse the gaps.

@@ -163,9 +163,17 @@ class AbstractPadding(AbstractMethod):
 
     Attributes:
         padded_verbs: the names of the functions of which this is true.
+        suspect: the statuses after which the problem is solved again without padding. An explosive
+            state overflows in a long gap, a user's laws may be undefined there, and a search stalls
+            at parameters for which either happens.
     """
 
     padded_verbs: ClassVar[tuple[str, ...]]
+    suspect: ClassVar[tuple[StatusCode, ...]] = (
+        StatusCode.OVERFLOW,
+        StatusCode.UNDEFINED_DENSITY,
+        StatusCode.STALLED,
+    )
 
     @abc.abstractmethod
     def step_seconds(self, model: Any, data: AbstractData) -> float | None:

@@ -19,7 +19,7 @@ from .arguments import checked_data, checked_model, prepare
 from .evaluate import argument_status, impossible_unless, in_one_dtype, nan_unless, report
 from .method import AbstractMethod
 from .model import AbstractModel
-from .shared_programs import PASSES_FOR_STATES, Form, Task, in_shared_form
+from .shared_programs import Form, Task, in_shared_form
 from .simulation import Simulation
 from .status import Status, first_failure
 from .steps import time_series
@@ -58,9 +58,7 @@ def sample_states(
         result = _sample(*form[:3], key, draws, effort=form.effort)
         return result, result[1]
 
-    task = Task(
-        ("sample",), PASSES_FOR_STATES + draws, pads=_extendable(model, key, data) is not None
-    )
+    task = Task.for_states("sample", draws, pads=_extendable(model, key, data) is not None)
     (paths, status), form = in_shared_form(run, model, data, method, task, key)
     report(status, model, data.labels)
     return form.cut(paths, data)
@@ -111,7 +109,7 @@ def _simulation(model: AbstractModel, key: PRNGKeyArray, design: int | AbstractD
         simulation = compiled_simulation(model, key, form.data, effort=form.effort)
         return simulation, simulation.status
 
-    task = Task(("sample",), PASSES_FOR_STATES)
+    task = Task.for_states("sample")
     found, form = in_shared_form(run, model, data, model.default_method(), task, key)
     if form.data is data:
         return found

@@ -23,19 +23,16 @@ from .capabilities import AbstractPadding, StandIn
 from .method import AbstractMethod
 from .model import AbstractModel
 from .states import States
-from .status import Status, StatusCode
+from .status import Status
 
 Result = TypeVar("Result")
-
-PASSES_FOR_STATES = 8
-"""The laws of the states take about as long as this many evaluations of the likelihood."""
 
 # The least sizes that steps and units are padded to, as far as `_UNNOTICED_SECONDS` allows.
 _COARSE_SIZES = ((256, 16), (32, 16), (8, 4))
 # Padding is coarse while the whole run is shorter than the first of these. A run that is longer
 # than the second gains less from sharing a program than it loses, and is fully optimised too.
 _UNNOTICED_SECONDS, _LONG_SECONDS = 0.05, 20.0
-# Results are cut back on the host, which would double the memory of a larger problem.
+# Padding copies the data on the host, which is not worth it for more values than this.
 _MOST_VALUES = 2**20
 # A program that is expected to run for less than this is compiled without optimisation.
 _QUICK_SECONDS = 0.015
@@ -52,7 +49,6 @@ class Task(NamedTuple):
         stands_in: whether the verb can translate the result of a stand-in.
         pads: whether the verb itself allows padding.
         coarse: whether the verb is likely to be called again with data of another size.
-        suspect: further statuses that padding may cause, beside an overflow.
         ahead: how many of the last steps are to be forecast.
         longest: the seconds of the longest run that is still padded.
     """
@@ -62,9 +58,16 @@ class Task(NamedTuple):
     stands_in: bool = False
     pads: bool = True
     coarse: bool = True
-    suspect: tuple[StatusCode, ...] = ()
     ahead: int = 0
     longest: float = _LONG_SECONDS
+
+    @staticmethod
+    def for_states(verb: str, draws: int = 0, **options: Any) -> "Task":
+        """The task of a verb whose result has a row for each step.
+
+        Cutting that back copies it, so the limit on time is lower, and serves as one on memory.
+        """
+        return Task((verb,), 8 + draws, longest=2.0, **options)
 
 
 class Form(NamedTuple):
@@ -118,7 +121,7 @@ def in_shared_form(
                 result, status = run(form)
         except (TypeError, ValueError):
             continue
-        if status is None or not _may_be_spurious(status, form, task):
+        if status is None or not _may_be_spurious(status, form):
             return result, form
     seconds = _step_seconds(model, data, method)
     if seconds is not None:
@@ -180,15 +183,12 @@ def _value_count(data: AbstractData) -> int:
     return sum(np.size(x) for x in jax.tree.leaves(data))
 
 
-def _may_be_spurious(status: Status, form: Form, task: Task) -> bool:
+def _may_be_spurious(status: Status, form: Form) -> bool:
     """Whether the problem as it was given might not have had this status."""
     code, step, unit = (np.asarray(x) for x in (status.code, status.step, status.unit))
     if not code.any():
         return False
-    # An explosive state overflows in a long gap, and a user's laws may be undefined there.
-    codes = [StatusCode.OVERFLOW, StatusCode.UNDEFINED_DENSITY]
-    codes += task.suspect if form.stand_in is None else form.stand_in.suspect
-    spurious = np.isin(code, codes)
+    spurious = np.isin(code, (form.stand_in or form.method).suspect)
     if isinstance(data := form.data, Padded):
         spurious |= (step >= np.max(data.real_steps)) | (unit >= np.max(data.real_units))
     return bool(spurious.any())

@@ -24,7 +24,7 @@ from .method_results import checked_result
 from .model import AbstractModel
 from .predictions import one_step_predictions
 from .resuming import after_origin, resume
-from .shared_programs import PASSES_FOR_STATES, Form, Task, in_shared_form
+from .shared_programs import Form, Task, in_shared_form
 from .states import States
 from .status import Status, first_failure, without_provisional
 from .steps import Origin, at_last_step, time_series, tracks
@@ -122,7 +122,7 @@ def _filtered(
         return states, states.status
 
     # A continued filter has the user's states to start from, and usually a few steps to take.
-    task = Task(("filter",), PASSES_FOR_STATES, stands_in=earlier is None, coarse=earlier is None)
+    task = Task.for_states("filter", stands_in=earlier is None, coarse=earlier is None)
     states, form = in_shared_form(run, model, data, method, task, earlier)
     return form.cut_states(states, data)
 
@@ -185,7 +185,7 @@ def smooth(
         return states, states.status
 
     states, form = in_shared_form(
-        run, model, data, method, Task(("smooth",), PASSES_FOR_STATES, stands_in=True)
+        run, model, data, method, Task.for_states("smooth", stands_in=True)
     )
     return _reported(form.cut_states(states, data), model, data.labels)
 
@@ -259,7 +259,7 @@ def _forecast(
         model,
         data,
         method,
-        Task(("forecast",), PASSES_FOR_STATES, stands_in=True, ahead=steps),
+        Task.for_states("forecast", stands_in=True, ahead=steps),
     )
     return form._replace(stand_in=None).cut_states(states, data, data.steps - steps)
 

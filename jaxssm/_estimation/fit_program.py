@@ -16,7 +16,7 @@ from jaxssm._core.model import AbstractModel, has_own_hook
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status, first_failure, status_if
 from jaxssm._data.base import AbstractData
-from jaxssm._numerics.arrays import cast, common_dtype, select
+from jaxssm._numerics.arrays import cast, common_dtype, is_traced, select
 from jaxssm._parameters.layout import Layout, layout_of
 
 from .autodiff import FIT_HAS_NO_DERIVATIVE
@@ -32,7 +32,7 @@ from .optimize.objective import Held, Objective
 from .optimize.optax_adapter import Optax
 from .optimize.outer_loop import maximise
 from .options import Request
-from .statuses import NO_OBSERVATIONS, STALLED, UNBOUNDED
+from .statuses import MAX_STEPS, NO_OBSERVATIONS, STALLED, UNBOUNDED
 
 # A fit takes about as long as this many evaluations of the likelihood. The number is the same for
 # all small models, so that ARIMA models of different orders are padded and compiled alike.
@@ -98,7 +98,7 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
             asked = dataclasses.replace(asked, layout=_whole_layout(form.model))
             held = ~np.isin(asked.layout.names(), request.layout.names())
         result = _fit_program(form.model, form.data, asked, held, effort=form.effort)
-        return result, result.status
+        return result, status_of_search(result, request)
 
     task = task_of(model, data, request)
     result, form = in_shared_form(run, model, data, request.method, task, request)
@@ -106,6 +106,15 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
         return result
     result = result if form.model is model else _from_stand_in(result, model, request)
     return dataclasses.replace(result, method=cast(request.method, result.estimates.dtype))
+
+
+def status_of_search(fit: Fit, request: Request) -> Status:
+    """The status of a fit, but STALLED if it says MAX_STEPS early, as a Monte Carlo one can."""
+    if is_traced(fit):
+        return fit.status
+    code, steps = np.asarray(fit.status.code), np.asarray(fit.iterations)
+    stuck = (code == MAX_STEPS) & (steps < np.asarray(request.max_steps))
+    return Status(np.where(stuck, STALLED, code), fit.status.step, fit.status.unit)  # pyright: ignore[reportArgumentType]
 
 
 def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
@@ -126,8 +135,6 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
         stands_in=solves_all and not has_e_step and not isinstance(optimizer, Optax),
         # Only jaxssm's own `guess` is known to ignore gaps at the end.
         pads=has_own_hook(model, "guess") and (not by_terms or has_enough_terms(data, layout)),
-        # A search stalls if it runs into parameters at which the padding overflows.
-        suspect=(STALLED,),
     )
 
 

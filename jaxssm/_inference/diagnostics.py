@@ -15,7 +15,7 @@ from jaxssm._core.evaluate import report
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
 from jaxssm._core.predictions import one_step_predictions
-from jaxssm._core.shared_programs import PASSES_FOR_STATES, Form, Task, in_shared_form
+from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status
 from jaxssm._data.alignment import back_to_users_order
 from jaxssm._data.base import AbstractData
@@ -77,7 +77,7 @@ def residuals(
         return (errors, predicted.status), predicted.status
 
     (errors, status), form = in_shared_form(
-        run, model, data, method, Task(("forecast",), PASSES_FOR_STATES, stands_in=True)
+        run, model, data, method, Task.for_states("forecast", stands_in=True)
     )
     report(status, model, data.labels)
     return take(form.cut(errors, data), back_to_users_order(data, given), -1)

@@ -281,6 +281,18 @@ def test_a_smoother_is_not_spoilt_by_a_law_that_is_undefined_after_the_data(law)
     assert np.isfinite(np.asarray(states.mean)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.any_compiler
+@pytest.mark.filterwarnings("ignore::jaxssm.FitWarning")
+def test_a_monte_carlo_fit_that_cannot_start_in_the_padding_starts_without_it():
+    class Widening(ssm.TanhModel):
+        def transition_law(self, x, step):
+            return ssm.Gaussian(x, self.transition_var ** jnp.sqrt(step.index.astype(x.dtype)))
+
+    fit = ssm.fit(Widening(), RATE[:10], method=ssm.Particle(KEY, 50), max_steps=3)
+    assert fit.iterations == 3
+
+
 def test_a_model_that_calls_back_into_python_sees_only_the_real_steps():
     class Checking(ssm.TanhModel):
         def observation_law(self, x, step):

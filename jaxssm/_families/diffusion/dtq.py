@@ -83,6 +83,7 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
     model_description: ClassVar[str] = "a diffusion with `drift` and `diffusion`"
     alternative: ClassVar[str] = "`smooth` gives the law of every hidden point."
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect")
+    suspect: ClassVar[tuple[StatusCode, ...]] = ()  # The model sees only copies of real data.
     _retries_in_logs: ClassVar[bool] = True
 
     def __init__(

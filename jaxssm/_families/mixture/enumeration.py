@@ -75,6 +75,7 @@ class Enumeration(AbstractWithEStep, AbstractIdentifying, AbstractPadding):
     sequential: ClassVar[bool] = False
     alternative: ClassVar[str] = "A mixture has no order in time: `smooth` gives its memberships."
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect")
+    suspect: ClassVar[tuple[StatusCode, ...]] = ()  # The model sees only copies of real data.
 
     def evaluate(self, model: AbstractLatentClass, data: AbstractData) -> Evaluation:
         return _total(model._unit_log_likelihoods(data), units_of(data)[1])

@@ -143,7 +143,7 @@ def stand_ins_for(model: Any, data: AbstractTimeSeries, only_likelihood: bool) -
         sizes = _FEW_STATES
     kept = np.r_[:past, sizes[0] : sizes[0] + lags]
     restore = functools.partial(with_states, kept=kept, diffuse=past)
-    yield StandIn(PaddedARIMA.of(model, *sizes), Kalman(), restore)
+    yield StandIn(PaddedARIMA.of(model, *sizes), Kalman(), restore, (StatusCode.OVERFLOW,))
 
 
 def _is_stationary(model: Any) -> bool:
