@@ -45,6 +45,9 @@ from .kernels.system import Effects, System, outgoing
 from .problem import Problem, build_problem
 from .protocol import AbstractLinearModel, AbstractRegression
 
+# The error in a log-likelihood above which the status says that precision was lost.
+_TOLERATED_ERROR = 1e-3
+
 
 class AugmentedState(AbstractProfiling, AbstractPadding):
     """Estimate the coefficients of a `Regression` by adding them to the state.
@@ -94,23 +97,29 @@ class AugmentedState(AbstractProfiling, AbstractPadding):
 
     def evaluate(self, model: AbstractRegression, data: AbstractData) -> Evaluation:
         problem = _build_problem(model, data, needs_values=self.exact)
-        prior, posterior, log_marginal = self._filter_coefficients(problem)
-        layout = _coefficients(problem.model)
-        point = layout.values(problem.model) if self.exact else posterior.mean
-
-        # Bayes' rule: p(Y | β, θ) = p(Y | θ) p(β | Y, θ) / p(β).
-        after, before = _density(posterior, point), _density(prior, point)
-        correction = each_track(lambda x: model._profile_correction(x.y), data, batched=True)
-        # `Kalman` finds the same number without cancellation, so the difference shows lost digits.
-        plain = Kalman().evaluate(layout.assign(problem.model, point), data)
-        log_marginal += jnp.asarray(plain.conditioned, point.dtype) * LOG_2PI / 2
-        conditional = log_marginal + after.value - before.value + jnp.sum(correction)
-        slack = 1e-3 + rounding(conditional) * jnp.abs(plain.log_likelihood)
+        filtered = self._filter_coefficients(problem)
+        log_marginal, conditional, plain = self._by_bayes_rule(problem, *filtered)
+        slack = _TOLERATED_ERROR + rounding(conditional) * jnp.abs(plain.log_likelihood)
         agrees = jnp.abs(conditional - plain.log_likelihood) <= slack
         status = first_failure(plain.status, status_if(~agrees, StatusCode.LOST_PRECISION))
         value = finite_or_impossible(conditional if self.exact else log_marginal)
         value, terms = impossible_unless(problem.status, value), plain.terms if self.exact else None
         return plain._replace(log_likelihood=value, status=status, terms=terms)
+
+    def _by_bayes_rule(
+        self, problem: Problem, prior: Belief, posterior: Belief, log_marginal: Scalar
+    ) -> tuple[Scalar, Scalar, Evaluation]:
+        """log p(Y | θ), log p(Y | β, θ) = log p(Y | θ) p(β | Y, θ) / p(β), and that by `Kalman`.
+
+        `Kalman` finds the same number without cancellation, so the difference shows lost digits.
+        """
+        model, data, layout = problem.model, problem.data, _coefficients(problem.model)
+        point = layout.values(model) if self.exact else posterior.mean
+        after, before = _density(posterior, point), _density(prior, point)
+        correction = each_track(lambda x: model._profile_correction(x.y), data, batched=True)
+        plain = Kalman().evaluate(layout.assign(model, point), data)
+        log_marginal += jnp.asarray(plain.conditioned, point.dtype) * LOG_2PI / 2
+        return log_marginal, log_marginal + after.value - before.value + jnp.sum(correction), plain
 
     def filter(
         self, model: AbstractRegression, data: AbstractData, origin: Origin | None
@@ -135,7 +144,7 @@ class AugmentedState(AbstractProfiling, AbstractPadding):
                 "With exact=False the coefficients are states, so `fixed` cannot hold them. "
                 "Subtract the known effect from `y` instead."
             )
-        prior, posterior, _ = self._filter_coefficients(problem)
+        prior, posterior, log_marginal = self._filter_coefficients(problem)
         centre = layout.values(everything.assign(model, posterior.mean))
 
         def quadratic(belief: Belief) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
@@ -151,7 +160,11 @@ class AugmentedState(AbstractProfiling, AbstractPadding):
 
         precision, score = quadratic(posterior)
         if not self.exact:
-            return Concentration(centre, diagonal(precision) == 0, precision)
+            # A wide prior makes the likelihood noisy, and a search must not take that for a fall.
+            _, conditional, plain = self._by_bayes_rule(problem, prior, posterior, log_marginal)
+            noise = jnp.fmin(30 * jnp.abs(conditional - plain.log_likelihood), _TOLERATED_ERROR)
+            magnitude = noise / rounding(noise)
+            return Concentration(centre, diagonal(precision) == 0, precision, magnitude=magnitude)
         prior_precision, prior_score = quadratic(prior)
         information = precision - prior_precision
         step, aliased = _solve(information, score - prior_score, diagonal(precision))

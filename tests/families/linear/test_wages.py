@@ -67,8 +67,10 @@ def test_fixed_effects_on_an_unbalanced_panel_are_least_squares_with_dummies():
 def test_the_state_estimator_of_random_effects():
     method = ssm.AugmentedState(ssm.Gaussian(0.0, 1e7), exact=False)
     panel = wage_panel(VARYING + CONSTANT)
-    fit = ssm.fit(ssm.Regression(ssm.RandomEffects()), panel, method=method)
-    assert_allclose(fit.estimates[:2], [0.589623, 0.023767], rtol=2e-5)
+    # So wide a prior makes the likelihood noisy, which must not stop the search from any start.
+    for effect_var in (1.0, 1.1, 0.5):
+        fit = ssm.fit(ssm.Regression(ssm.RandomEffects(effect_var)), panel, method=method)
+        assert_allclose(fit.estimates[:2], [0.589623, 0.023767], rtol=2e-5)
 
 
 def test_equations_6_and_7_hold_under_a_diffuse_prior():
