@@ -137,7 +137,10 @@ def run(script, folder, cache, package=ROOT):
 def print_row(name, target, ours, *peers):
     ours, cells = statistics.median(ours), []
     for theirs in map(statistics.median, peers):
-        cells += [f"{theirs:.1f} s", f"{ours / theirs:.2f}" + " MISSED" * (ours / theirs > target)]
+        cells += [
+            f"{theirs:.1f} s",
+            f"{ours / theirs:.2f}" + " MISSED" * bool(ours / theirs > target),
+        ]
     print(f"| {name} | {ours:.1f} s | {' | '.join(cells)} | {target:.2g} |", flush=True)
 
 
