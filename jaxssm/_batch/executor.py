@@ -66,7 +66,7 @@ def _on_one_device(member: Callable, shared: PyTree, indices: Array, items: PyTr
 
     if not platform.on_cpu():
         return jax.vmap(one)(jnp.maximum(indices, 0), items)
-    once = jax.jit(one, inline=True)
+    once = jax.jit(one, inline=platform.INLINE)
     shapes = jax.eval_shape(once, *jax.tree.map(lambda x: x[0], (indices, items)))
     blank = jax.tree.map(lambda x: jnp.zeros((len(indices), *x.shape), x.dtype), shapes)
 

@@ -15,7 +15,7 @@ import jax
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
-from jaxssm._numerics.platform import Effort, compiler_options
+from jaxssm._numerics.platform import INLINE, Effort, compiler_options
 
 from . import disk_cache
 from .executable import Executable, Outline, from_bytes, to_bytes, trace
@@ -102,7 +102,7 @@ def traced_once(function: Function) -> Function:
 
     It is written out in its caller, so the arrays that it closes over become the caller's.
     """
-    return eqx.filter_jit(function, inline=True)  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(function, inline=INLINE)  # pyright: ignore[reportCallIssue]
 
 
 def by_tracing(function: Function) -> Function:

@@ -24,6 +24,9 @@ from .arrays import select
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
 
+INLINE: Any = getattr(getattr(jax, "Inline", None), "JAX_EARLY", True)
+"""The value of `jit(inline=)` that writes a function out in its caller while that is traced."""
+
 
 def _jaxlib_version() -> tuple[int, ...]:
     return tuple(int(part) for part in jaxlib.version.__version__.split(".")[:2])
