@@ -44,6 +44,11 @@ class Outline(NamedTuple):
         """The tree with its slots left empty."""
         return self.structure.unflatten(self.leaves)
 
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """What stands for its arrays in a trace. None of them may be a random key."""
+        slots = (x for x in self.leaves if type(x) is Slot)
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
+
 
 def _slot(array: Any) -> Slot:
     dtype = array.dtype
@@ -64,9 +69,13 @@ class Executable(NamedTuple):
     result: Outline
     constants: Sequence[Any] = ()
 
+    def outputs(self, arrays: Sequence[Any]) -> list[Any]:
+        """The arrays of the result, for arguments that hold these arrays."""
+        return self.code(*self.constants, *arrays)
+
     def run(self, arrays: Sequence[Any]) -> PyTree:
         """The result for arguments that hold these arrays."""
-        return self.result.filled(self.code(*self.constants, *arrays))
+        return self.result.filled(self.outputs(arrays))
 
 
 class Traced(NamedTuple):

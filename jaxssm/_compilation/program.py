@@ -4,11 +4,12 @@ Outside a trace, a program is looked for in memory and then on disk, and is comp
 in neither. Inside the user's `jit`, `grad` or `vmap` it is an ordinary jitted function.
 """
 
+import concurrent.futures
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,6 +25,7 @@ from .notice import notice_if_slow
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
+Runner = Callable[[Sequence[Any]], Any]
 
 # JAX reads these settings while a computation runs, and only on the thread that set them.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
@@ -47,7 +49,7 @@ class Program(Generic[Result]):
         outline, arrays = Outline.of(arguments)
         if not runs_at_once(arrays):
             return self.jitted(*arguments)
-        return self._executable(outline, arrays, effort).run(arrays)
+        return self._runner(outline, arrays, effort)(arrays)
 
     def compiled_for(self, *arguments: Any, effort: Effort) -> Callable[..., Result]:
         """The function, compiled now for arguments like these. Any thread may then call it."""
@@ -55,41 +57,92 @@ class Program(Generic[Result]):
         if not runs_at_once(arrays):
             with notice_if_slow(self.task, kept_on_disk=False):
                 return self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
-        executable = self._executable(outline, arrays, effort)
-        return lambda *arguments: executable.run(Outline.of(arguments)[1])
+        run = self._runner(outline, arrays, effort)
+        return lambda *arguments: run(Outline.of(arguments)[1])
 
-    def _executable(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Executable:
+    def _runner(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Runner:
         memory, call = _in_memory(), (self, given, effort)
         if call not in memory or (memory[call] is None and not _REFUSES_CALLBACKS.get()):
             with notice_if_slow(self.task, kept_on_disk=disk_cache.folder() is not None):
-                memory[call] = self._load_or_compile(given, arrays, effort)
+                memory[call] = self._load_or_compile(given, arrays, compiler_options(effort))
         if memory[call] is None:
             raise TypeError("The program calls back into Python.")
         return memory[call]
 
     def _load_or_compile(
-        self, given: Outline, arrays: Sequence[Any], effort: Effort
-    ) -> Executable | None:
-        """The executable, or `None` if it is refused."""
-        options = compiler_options(effort)
-        key = key_without_tracing((self, given.with_slots(), options))
-        if key is not None and (stored := _load(key)) is not None:
-            return stored
-        traced = trace(self.function, given, arrays, own=key is not None)
-        if traced.calls_back and _REFUSES_CALLBACKS.get():
+        self, given: Outline, arrays: Sequence[Any], options: Mapping[str, Any]
+    ) -> Runner | None:
+        """A function of the arrays alone, or `None` if the program is refused."""
+        found = _prepared(self, given, arrays, options)
+        return None if found is None else found.finish().run
+
+
+class ProgramInTwoParts(Program[Result]):
+    """The program `second(first(*arguments), *arguments)`, whose parts are compiled side by side.
+
+    XLA does much of its work on one core, and Python traces on one too.
+    """
+
+    def __init__(self, first: Callable[..., Any], second: Callable[..., Result], task: str) -> None:
+        super().__init__(lambda *arguments: second(first(*arguments), *arguments), task)
+        self.first, self.second = first, second
+
+    def _load_or_compile(
+        self, given: Outline, arrays: Sequence[Any], options: Mapping[str, Any]
+    ) -> Runner | None:
+        if (first := _prepared(self.first, given, arrays, options)) is None:
             return None
-        if key is None and not (traced.hides_arrays or traced.calls_back):
-            key = key_of_traced(traced.lowered.as_text(), options)
-            if (stored := _load(key)) is not None:
-                return Executable(stored.code, traced.result, traced.constants)
-            result = None  # It may hold the user's names, and the next trace will give it again.
-        else:
-            result = traced.result
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        compiling = pool.submit(first.finish)
+        pool.shutdown(wait=False)  # An error in tracing the second part need not wait for it.
+        both = Outline.of((first.result.with_slots(), *given.with_slots()))[0]
+        second = _prepared(self.second, both, [*first.result.shapes(), *arrays], options)
+        if second is None:
+            return None
+        end, start = second.finish(), compiling.result()
+        return lambda arrays: end.run([*start.outputs(arrays), *arrays])
+
+
+class _Prepared(NamedTuple):
+    """A function that was found on disk or else traced, so that the outline of its result is known.
+
+    Attributes:
+        finish: gives the executable, compiling and storing it if need be. Any thread may call it.
+    """
+
+    result: Outline
+    finish: Callable[[], Executable]
+
+
+def _prepared(
+    function: Callable[..., Any], given: Outline, arrays: Sequence[Any], options: Mapping[str, Any]
+) -> _Prepared | None:
+    """`function` for arguments like those `given`, or `None` if it is refused."""
+    key = key_without_tracing((function, given.with_slots(), options))
+    if key is not None and (stored := _load(key)) is not None:
+        return _Prepared(stored.result, lambda: stored)
+    function = function.function if isinstance(function, Program) else function
+    traced = trace(function, given, arrays, own=key is not None)
+    if traced.calls_back and _REFUSES_CALLBACKS.get():
+        return None
+    if key is None and not (traced.hides_arrays or traced.calls_back):
+        key = key_of_traced(traced.lowered.as_text(), options)
+        if (stored := _load(key)) is not None:
+            loaded = Executable(stored.code, traced.result, traced.constants)
+            return _Prepared(traced.result, lambda: loaded)
+        result = None  # It may hold the user's names, and the next trace will give it again.
+    else:
+        result = traced.result
+    is_kept = disk_cache.folder() is not None
+
+    def finish() -> Executable:
         executable = traced.compile(options)
-        if key is not None and disk_cache.folder() is not None:
+        if key is not None and is_kept:
             with contextlib.suppress(Exception):  # Not every backend can serialise its programs.
                 disk_cache.write(key, to_bytes(executable.code, result))
         return executable
+
+    return _Prepared(traced.result, finish)
 
 
 def program(task: str) -> Callable[[Callable[..., Result]], Program[Result]]:

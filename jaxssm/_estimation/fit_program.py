@@ -1,7 +1,7 @@
 """One fit of checked arguments as a compiled program, which neither warns nor attaches labels."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxssm._compilation.program import by_tracing, program, traced_once
+from jaxssm._compilation.program import ProgramInTwoParts, by_tracing, traced_once
 from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
 from jaxssm._core.evaluate import argument_status, evaluate, in_one_dtype
 from jaxssm._core.model import AbstractModel, has_own_hook
@@ -30,7 +30,7 @@ from .optimize.monte_carlo import maximise_stochastically
 from .optimize.newton import Newton
 from .optimize.objective import Held, Objective
 from .optimize.optax_adapter import Optax
-from .optimize.outer_loop import maximise
+from .optimize.outer_loop import Outcome, maximise
 from .options import Request
 from .statuses import MAX_STEPS, NO_OBSERVATIONS, STALLED, UNBOUNDED
 
@@ -39,21 +39,41 @@ from .statuses import MAX_STEPS, NO_OBSERVATIONS, STALLED, UNBOUNDED
 _PASSES, _PASSES_OF_MONTE_CARLO, _FEW_PARAMETERS = 150, 2000, 16
 
 
-def _fit(model: Model, data: AbstractData, request: Request, held: Held = None) -> Fit[Model]:
-    """One fit, with a method whose sizes are all set: the search, the covariance and the status."""
+class _Searched(NamedTuple):
+    """Where the search ended, why it was refused if it was, and any doubt about its noise."""
+
+    outcome: Outcome
+    refusal: Status
+    noise: tuple[Status, ...]
+
+
+def _objective(model: AbstractModel, data: AbstractData, request: Request, held: Held) -> Objective:
     arrays, rest = eqx.partition(in_one_dtype(model, data, request.method), eqx.is_inexact_array)
     model, data, method = eqx.combine(_undifferentiated(arrays), rest)
-    layout, count = request.layout, jnp.asarray(data.observation_count())
-    objective = Objective(model, data, method, layout, held)
-    refusal = first_failure(argument_status(model, data), status_if(count == 0, NO_OBSERVATIONS))
+    return Objective(model, data, method, request.layout, held)
+
+
+def _search(model: AbstractModel, data: AbstractData, request: Request, held: Held) -> _Searched:
+    """The search for the maximum, with a method whose sizes are all set."""
+    objective = _objective(model, data, request, held)
+    empty = status_if(objective.data.observation_count() == 0, NO_OBSERVATIONS)
+    refusal = first_failure(argument_status(objective.model, objective.data), empty)
     steps = jnp.where(refusal.ok, request.max_steps, 0).astype(jnp.int32)
     problem = Problem(objective, request.optimizer, steps, request.tolerance, request.trace_rows)
-    if isinstance(method, AbstractMonteCarlo):
-        outcome, *noise = maximise_stochastically(problem)
-    else:
-        problem = problem._replace(guess=first_guess(objective), checks_flatness=True)
-        outcome, noise = maximise(problem), []
+    if isinstance(objective.method, AbstractMonteCarlo):
+        outcome, noise = maximise_stochastically(problem)
+        return _Searched(outcome, refusal, (noise,))
+    problem = problem._replace(guess=first_guess(objective), checks_flatness=True)
+    return _Searched(maximise(problem), refusal, ())
 
+
+def _result(
+    searched: _Searched, model: Model, data: AbstractData, request: Request, held: Held
+) -> Fit[Model]:
+    """The estimates where the search ended, with their covariance and the status."""
+    (outcome, refusal, noise), objective = searched, _objective(model, data, request, held)
+    model, data, method = objective.model, objective.data, objective.method  # pyright: ignore[reportAssignmentType]
+    layout, count = request.layout, jnp.asarray(data.observation_count())
     began = refusal.ok & jnp.isfinite(outcome.progress.best.loss)
     uncertainty = estimate_covariance(objective, outcome, request.covariance, began)
     best = layout.snap(layout.assign(model, outcome.quadratic.values), uncertainty.at_boundary)
@@ -83,10 +103,15 @@ def _fit(model: Model, data: AbstractData, request: Request, held: Held = None) 
     )
 
 
-fit_in_program = traced_once(_fit)
-"""A fit as a part of a larger program, such as that of a batch."""
+_fit_program = ProgramInTwoParts(_search, _result, "a fit")
 
-_fit_program = program("a fit")(_fit)
+
+@traced_once
+def fit_in_program(
+    model: Model, data: AbstractData, request: Request, held: Held = None
+) -> Fit[Model]:
+    """A fit as a part of a larger program, such as that of a batch."""
+    return _fit_program.function(model, data, request, held)
 
 
 def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:

@@ -88,6 +88,21 @@ def test_a_program_is_compiled_once_and_only_its_owner_can_read_it(folder):
     assert jax.config.values == before
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_two_parts_are_compiled_on_two_threads_under_the_callers_precision(folder, x64):
+    """The second part takes the result of the first, which has a weakly typed number in it."""
+    two = program.ProgramInTwoParts(
+        lambda x: {"sum": x.sum(), "half": jnp.asarray(0.5)},
+        lambda first, x: first["half"] * x + first["sum"],
+        "a test",
+    )
+    with jax.enable_x64(x64):
+        (found, count), (again, recount) = afresh(two, Y), afresh(two, Y)
+        assert found.dtype == two.jitted(Y).dtype == (np.float64 if x64 else np.float32)
+    assert_allclose([found, again], [Y / 2 + Y.sum()] * 2, rtol=1e-5)
+    assert (count, recount, len(entries(folder))) == (2, 0, 2)
+
+
 def test_a_folder_that_others_could_read_is_closed_to_them(folder):
     folder.mkdir(mode=0o755)
     compiled_for_inverse()
