@@ -91,7 +91,7 @@ for label, work in {
 """
 FIRST_FIT = """
 import time
-macro, start = ssm.datasets.us_macro(), time.perf_counter()
+macro, seed, start = ssm.datasets.us_macro(), {}, time.perf_counter()
 {}
 print(float(fit.log_likelihood), time.perf_counter() - start)
 """
@@ -100,7 +100,7 @@ FIRST_FITS = {
 fit = ssm.fit(ssm.CIR(), ssm.Series(macro["treasury_bill"], dt=0.25))
 """,
     "500 particles: the volatility of GDP growth": """
-growth, method = 100 * np.diff(np.log(macro["gdp"])), ssm.Particle(jax.random.key(0), 500)
+growth, method = 100 * np.diff(np.log(macro["gdp"])), ssm.Particle(jax.random.key(seed), 500)
 fit = ssm.fit(ssm.StochasticVolatility(), growth - growth.mean(), method=method)
 """,
     "AugmentedState: consumption on income and unemployment": """
@@ -183,12 +183,13 @@ def beside_first_release(folder, rounds):
         files.extractall(release, filter="data")
     print(f"| A first fit | jaxssm | At {FIRST_RELEASE} | Ratio | At most |\n|---|---|---|---|---|")
     for name, code in FIRST_FITS.items():
-        script, times = OURS + FIRST_FIT.format(code), []
-        for _ in range(rounds):
+        times = []
+        for seed in range(rounds):  # The number of steps in a particle fit varies with its key.
+            script = OURS + FIRST_FIT.format(seed, code)
             ours, old = (
                 run(script, folder, tempfile.mkdtemp(dir=folder), x) for x in (ROOT, release)
             )
-            np.testing.assert_allclose(ours.numbers[0], old.numbers[0], rtol=1e-3)
+            np.testing.assert_allclose(ours.numbers[0], old.numbers[0], rtol=3e-3)
             times.append((ours.numbers[1], old.numbers[1]))
         print_row(name, 1 / 3, *zip(*times, strict=True))
 

@@ -166,6 +166,8 @@ class AbstractPadding(AbstractMethod):
         suspect: the statuses after which the problem is solved again without padding. An explosive
             state overflows in a long gap, a user's laws may be undefined there, and a search stalls
             at parameters for which either happens.
+        unoptimised_seconds: a program that is expected to run for less than this is compiled
+            without optimisation, which makes a recursion several times slower.
     """
 
     padded_verbs: ClassVar[tuple[str, ...]]
@@ -174,6 +176,7 @@ class AbstractPadding(AbstractMethod):
         StatusCode.UNDEFINED_DENSITY,
         StatusCode.STALLED,
     )
+    unoptimised_seconds: ClassVar[float] = 0.015
 
     @abc.abstractmethod
     def step_seconds(self, model: Any, data: AbstractData) -> float | None:

@@ -34,8 +34,6 @@ _COARSE_SIZES = ((256, 16), (32, 16), (8, 4))
 _UNNOTICED_SECONDS, _LONG_SECONDS = 0.05, 20.0
 # Padding copies the data on the host, which is not worth it for more values than this.
 _MOST_VALUES = 2**20
-# A program that is expected to run for less than this is compiled without optimisation.
-_QUICK_SECONDS = 0.015
 # What a step of a `cheap` method is taken to cost, if the method does not say.
 _CHEAP_STEP_SECONDS = 1e-7
 
@@ -166,7 +164,8 @@ def _form(model: Any, data: AbstractData, method: Any, seconds: float | None) ->
     if seconds is None:
         return Form(model, data, method)
     long = Effort.USUAL if seconds < _LONG_SECONDS else Effort.FULL
-    effort = Effort.QUICK if seconds < _QUICK_SECONDS else long
+    kind = method if isinstance(method, AbstractPadding) else AbstractPadding
+    effort = Effort.QUICK if seconds < kind.unoptimised_seconds else long
     return Form(model, data, method, effort, is_small=bool(seconds < _UNNOTICED_SECONDS))
 
 

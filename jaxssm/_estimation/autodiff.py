@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
+from jaxssm._core.capabilities import AbstractMonteCarlo
 from jaxssm._core.method import AbstractMethod
 from jaxssm._numerics import loops
 from jaxssm._numerics.platform import sweep
 from jaxssm._parameters.layout import Vector
 
 FIT_HAS_NO_DERIVATIVE = "`fit` cannot be differentiated. Differentiate `log_likelihood` instead."
+_FEW_DIRECTIONS = 8
 
 
 class Expansion(NamedTuple):
@@ -78,6 +80,8 @@ def expand(
     if held is not None:
         gradients, *changes = sweep(unless_held, (directions, held))
         return Expansion(gradients[jnp.argmin(held)], *changes)
-    together = _uses_forward_mode(method, point)
+    # The steps of a Monte Carlo method are wide, so a few directions gain by sharing the values.
+    few_over_draws = isinstance(method, AbstractMonteCarlo) and len(point) <= _FEW_DIRECTIONS
+    together = _uses_forward_mode(method, point) or few_over_draws
     rows = jax.vmap(along)(directions) if together else map_rows(method, along, directions)
     return Expansion(rows[0][0], *rows[1:])

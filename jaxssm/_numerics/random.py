@@ -54,9 +54,9 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Arra
 
     The radius is made from 32 bits, so no draw exceeds 6.8. About one exact draw in 10¹⁰ would.
     """
-    radial, uniform = (
-        (bits.astype(dtype) + 0.5) / 2.0**32 for bits in words(key, math.prod(shape))
-    )
+    # jaxlib 0.10 cannot vectorise a logarithm, nor a generator that is fused with one.
+    bits = jax.lax.optimization_barrier(jnp.stack(words(key, math.prod(shape))))
+    radial, uniform = (bits.astype(dtype) + 0.5) / 2.0**32
     angle = math.pi * (uniform - 0.5)
     sine = angle * functools.reduce(lambda rest, term: term + rest * angle**2, _SINE_SERIES)
     return (jnp.sqrt(-2 * jnp.log(radial)) * sine).reshape(shape)

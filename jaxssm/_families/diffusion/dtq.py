@@ -84,6 +84,8 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
     alternative: ClassVar[str] = "`smooth` gives the law of every hidden point."
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect")
     suspect: ClassVar[tuple[StatusCode, ...]] = ()  # The model sees only copies of real data.
+    # Most of the time goes on matrix products, which are calls to a library and need no optimising.
+    unoptimised_seconds: ClassVar[float] = 0.5
     _retries_in_logs: ClassVar[bool] = True
 
     def __init__(
