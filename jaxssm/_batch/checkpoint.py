@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxssm._compilation.executable import Outline
+from jaxssm._compilation.fingerprint import is_own
 from jaxssm._io.encoding import fingerprint
 from jaxssm._io.save import read, write
 
@@ -36,8 +38,9 @@ class Checkpoint:
     def resume(self) -> Part | None:
         """The saved results, or `None` if there are none. Raise if another job wrote them.
 
-        The hash cannot see the code of a model or an estimator. So the first member is computed
-        again, and must agree with the saved one.
+        The hash cannot see the code of a user's model or estimator. So the first member is computed
+        again, and must agree with the saved one. If all the code is jaxssm's, only their shapes
+        must, since a later version may end a difficult search at another point.
         """
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the checkpoint {self.path} does not exist.")
@@ -49,7 +52,8 @@ class Checkpoint:
         if self.size == 0:
             return None
         again = self._first_member()
-        if len(saved) != len(again) or not all(map(_same_results, (x[:1] for x in saved), again)):
+        same = _same_kind if is_own(Outline.of(self.job.shared)[0].with_slots()) else _same_results
+        if len(saved) != len(again) or not all(map(same, (x[:1] for x in saved), again)):
             raise ValueError(
                 f"{self.path} was made by a model or estimator that gave other results. {_ADVICE}"
             )
@@ -74,12 +78,18 @@ class Checkpoint:
         return chunks.finished().leaves
 
 
+def _same_kind(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two results have one shape, and are both floats of one precision or else alike."""
+    alike = old.dtype == new.dtype if new.dtype.kind == "f" else old.dtype.kind == new.dtype.kind
+    return alike and old.shape == new.shape
+
+
 def _same_results(old: np.ndarray, new: np.ndarray) -> bool:
     """Whether two results agree, up to what another machine's rounding does to an optimum."""
-    if old.shape != new.shape or old.dtype.kind != new.dtype.kind:
+    if not _same_kind(old, new):
         return False
     # Rounding can also change a count of iterations, so only floats are compared.
-    if new.dtype.kind != "f" or old.dtype != new.dtype:
-        return new.dtype.kind != "f"
+    if new.dtype.kind != "f":
+        return True
     tolerance, size = np.finfo(old.dtype).eps ** 0.25, np.abs(old[np.isfinite(old)]).max(initial=0)
     return bool(np.allclose(old, new, rtol=0, atol=tolerance * size, equal_nan=True))

@@ -5,6 +5,7 @@ A member's result depends on its index alone, so it is the same however the work
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import time
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxssm._compilation.program import is_debugging, program
 from jaxssm._data.padding import rounded_up
@@ -34,6 +35,18 @@ _WORKING_FACTOR, _CHUNK_BYTES = 256, 2**31
 _CHUNK_SECONDS = 0.2
 
 
+class Shortcut(NamedTuple):
+    """A quicker way to do a job, which may fail for some members. Those are then done in full.
+
+    Attributes:
+        shared: what takes the place of the job's own. The results must have the same arrays.
+        failed: finds those members from the results of a chunk.
+    """
+
+    shared: PyTree
+    failed: Callable[[PyTree], Bool[np.ndarray, " rows"]]
+
+
 class Job(NamedTuple):
     """The work of calling `member(shared, index, item)` for each index below `size`.
 
@@ -47,6 +60,7 @@ class Job(NamedTuple):
     items: PyTree
     size: int
     member_bytes: int
+    shortcut: Shortcut | None = None
 
 
 class Options(NamedTuple):
@@ -119,6 +133,20 @@ class Part(NamedTuple):
     leaves: list[np.ndarray]
 
 
+class _Chunk(NamedTuple):
+    """Some members that are to be computed.
+
+    Attributes:
+        first: the first member of the part that they belong to.
+        indices: the member in each row, over all devices. Padding is -1, and last on each device.
+        earlier: the leaves of that part, if these are members for which a shortcut has failed.
+    """
+
+    first: int
+    indices: Int[np.ndarray, " rows"]
+    earlier: list[np.ndarray] | None = None
+
+
 class Chunks:
     """The run of one job, whose finished results can be read whenever it stops.
 
@@ -149,34 +177,25 @@ class Chunks:
         self.parts: dict[int, Part] = {} if saved is None else {0: saved}
         self.x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
         self.pool = ThreadPoolExecutor(self.workers)
+        self._programs: dict[bool, tuple[Callable, PyTree]] = {}
 
     def run(self) -> Iterator[int]:
         """Run the members that have no result yet, and yield the size of each finished chunk."""
         start = self.finished().size
-        first, execute = start, None
-        debugging = is_debugging()
-        shared = _on_devices(self.job.shared, self.mesh, PartitionSpec())
-        waiting: collections.deque[Future[int]] = collections.deque()
-        while first < self.job.size:
-            real, rows = self._rows(first)
-            given = (self.job.member, shared, *rows, self.mesh)
-            if debugging:
-                with self._own_mesh():
-                    count = self._execute(_run_chunk, given, first, real)
-                yield count
-            else:
-                with self._own_mesh():
-                    execute = execute or _run_chunk.compiled_for(*given, effort=Effort.FULL)
-                # A CPU computation runs on the thread that calls it, and frees the interpreter.
-                waiting.append(self.pool.submit(self._execute, execute, given, first, real))
-            first += int(real.sum())
+        first, waiting = start, collections.deque[Future[int | _Chunk]]()
+        while first < self.job.size or waiting:
+            if first < self.job.size:
+                chunk = _Chunk(first, self._indices(first))
+                waiting.append(self._submit(chunk))
+                first += int(np.sum(chunk.indices >= 0))
             # A queue keeps the workers busy behind a slow member. It starts short, since the
             # first chunks are sized before any member has been timed.
             queue = self.workers * (1 if first - start <= 8 * self.workers else 4)
-            while waiting and (len(waiting) > queue or waiting[0].done()):
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
+            while waiting and (first == self.job.size or len(waiting) > queue or waiting[0].done()):
+                if isinstance(outcome := waiting.popleft().result(), _Chunk):
+                    waiting.appendleft(self._submit(outcome))
+                else:
+                    yield outcome
 
     def stop(self, wait: bool) -> None:
         """Begin no more chunks. With `wait`, let those that are running add their results."""
@@ -195,31 +214,59 @@ class Chunks:
                 del self.parts[first]
         return self.parts[0] if firsts else Part(0, [])
 
-    def _rows(self, first: int) -> tuple[np.ndarray, tuple[Array, PyTree]]:
-        """Which rows of the next chunk hold members, and their indices and items."""
+    def _indices(self, first: int) -> Int[np.ndarray, " rows"]:
+        """The member in each row of the next chunk, or -1."""
         slots, used = np.arange(self.capacity)[None], self.used
         indices = first + used * np.arange(self.devices)[:, None] + slots
-        real = ((slots < used) & (indices < self.job.size)).ravel()
-        indices = np.where(real, indices.ravel(), -1).astype(np.int32)
-        rows = (indices, jax.tree.map(lambda x: x[indices], self.job.items))
-        return real, _on_devices(rows, self.mesh, PartitionSpec("members"))
+        return np.where((slots < used) & (indices < self.job.size), indices, -1).ravel()
+
+    def _submit(self, chunk: _Chunk) -> Future[int | _Chunk]:
+        """Start a chunk, by the job's shortcut unless that has failed for it already."""
+        job, mesh = self.job, self.mesh
+        shortcut = job.shortcut if chunk.earlier is None else None
+        rows = (chunk.indices.astype(np.int32), jax.tree.map(lambda x: x[chunk.indices], job.items))
+        rows = _on_devices(rows, mesh, PartitionSpec("members"))
+        if (kind := shortcut is None) not in self._programs:
+            shared = _on_devices((shortcut or job).shared, mesh, PartitionSpec())
+            with self._own_mesh():
+                given = (job.member, shared, *rows, mesh)
+                compiled = (
+                    None if is_debugging() else _run_chunk.compiled_for(*given, effort=Effort.FULL)
+                )
+            self._programs[kind] = compiled or _run_chunk, shared
+        execute, shared = self._programs[kind]
+        work = functools.partial(execute, job.member, shared, *rows, mesh)
+        if not is_debugging():
+            # A CPU computation runs on the thread that calls it, and frees the interpreter.
+            return self.pool.submit(self._execute, work, chunk, shortcut)
+        with self._own_mesh():
+            (done := Future[int | _Chunk]()).set_result(self._execute(work, chunk, shortcut))
+        return done
 
     def _own_mesh(self) -> contextlib.AbstractContextManager:
         """A context that sets the job's flat mesh, with which the caller's own would conflict."""
         return contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
 
-    def _execute(self, execute: Callable, given: tuple, first: int, real: np.ndarray) -> int:
-        """Run one chunk, store its results, and size later chunks by the time that it took."""
-        began, count = time.perf_counter(), int(real.sum())
+    def _execute(self, work: Callable, chunk: _Chunk, shortcut: Shortcut | None) -> int | _Chunk:
+        """Run one chunk. Store its results and count them, or else say what must be done again."""
+        began, real = time.perf_counter(), chunk.indices >= 0
         with jax.enable_x64(self.x64):
-            results = jax.tree.leaves(execute(*given))
-            leaves = [np.asarray(x.addressable_data(0))[real] for x in results]
-        self.parts[first] = Part(count, leaves)
-        if self.adapts_size:
+            results = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), work())
+        leaves = [x[real] for x in jax.tree.leaves(results)]
+        if chunk.earlier is not None:
+            for whole, new in zip(chunk.earlier, leaves, strict=True):
+                whole[chunk.indices[real] - chunk.first] = new
+            leaves = chunk.earlier
+        elif self.adapts_size:
             # A few quick members say little about the rest, so the chunks grow by steps.
             growth = min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
-            self.used = min(max(int(growth * math.ceil(count / self.devices)), 1), self.max_used)
-        return count
+            rows = math.ceil(real.sum() / self.devices)
+            self.used = min(max(int(growth * rows), 1), self.max_used)
+        if shortcut is not None and (failed := real & shortcut.failed(results)).any():
+            again = np.where(failed, chunk.indices, -1).reshape(self.devices, -1)
+            return _Chunk(chunk.first, np.sort(again)[:, ::-1].ravel(), leaves)
+        self.parts[chunk.first] = Part(len(leaves[0]), leaves)
+        return len(leaves[0])
 
 
 def _chunk_rows(job: Job, options: Options, workers: int, devices: int) -> tuple[int, int]:
@@ -239,7 +286,8 @@ def _chunk_rows(job: Job, options: Options, workers: int, devices: int) -> tuple
 def result_shape(job: Job) -> PyTree:
     """One member's result, with shapes in place of arrays."""
     item = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), job.items)
-    return _member_shape(job.member, job.shared, item, effort=Effort.QUICK)
+    shared = job.shared if job.shortcut is None else job.shortcut.shared
+    return _member_shape(job.member, shared, item, effort=Effort.QUICK)
 
 
 @program("a batch")

@@ -18,7 +18,7 @@ from jaxssm._core.capabilities import AbstractAdaptive, AbstractMonteCarlo
 from jaxssm._core.evaluate import raise_if_invalid
 from jaxssm._core.model import AbstractModel, has_own_hook
 from jaxssm._core.shared_programs import Form, in_shared_form
-from jaxssm._core.status import Status
+from jaxssm._core.status import Status, StatusCode
 from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
@@ -27,12 +27,12 @@ from jaxssm._data.padding import Padded
 from jaxssm._estimation.fit import plan_fit
 from jaxssm._estimation.fit_program import compiled_fit, fit_in_program, status_of_search, task_of
 from jaxssm._estimation.fit_result import Fit, Model
-from jaxssm._estimation.options import Request
+from jaxssm._estimation.options import Request, needs_e_step
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import FitWarning, warn
 from jaxssm._numerics.platform import sweep
 
-from .executor import Job, Options
+from .executor import Job, Options, Shortcut
 from .progress import run_job
 
 _PILOT_UNITS = 8
@@ -98,9 +98,9 @@ def _run_fits(model: Model, batch: AbstractData, request: Request, options: Opti
         if isinstance(form.data, Padded):
             shape = (count, *form.data.y.shape[:-1])
             members = Padded.to_shape(time_series(batch), shape, checked=False)
-        fits = run_job(
-            Job(fit_member, (model, request), members, count, byte_count(form.data)), options
-        )
+        shortcut = shortcut_for(model, request, batch)
+        job = Job(fit_member, (model, request), members, count, byte_count(form.data), shortcut)
+        fits = as_requested(run_job(job, options), request, shortcut)
         return fits, status_of_search(fits, request)
 
     task = task_of(model, example, request)
@@ -133,6 +133,24 @@ def plan_fits(
     rough = compiled_fit(model, few, pilot)
     model = rough.model if rough.converged else model
     return model, dataclasses.replace(request, method=method.sized_for(model, everything))
+
+
+def shortcut_for(model: AbstractModel, request: Request, data: AbstractData) -> Shortcut | None:
+    """A quicker way to make these fits to `data`, or to data like them, if the method knows one."""
+    if needs_e_step(request):
+        return None
+    needs_terms = request.covariance in ("outer", "sandwich")
+    method = request.method._shortcut(model, data, request.layout.size, needs_terms)
+    if method is None:
+        return None
+    doubts = (StatusCode.LOST_PRECISION, StatusCode.STALLED, StatusCode.UNBOUNDED)
+    quicker = (model, dataclasses.replace(request, method=method))
+    return Shortcut(quicker, lambda fits: np.isin(fits.status.code, doubts))
+
+
+def as_requested(fits: Fit[Model], request: Request, shortcut: Shortcut | None) -> Fit[Model]:
+    """`fits`, which name the user's method even if they were made by a shortcut."""
+    return fits if shortcut is None else dataclasses.replace(fits, method=request.method)
 
 
 def fit_member(

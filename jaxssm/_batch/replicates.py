@@ -20,7 +20,7 @@ from jaxssm._numerics.faults import check_count
 from jaxssm._parameters.layout import entry_name, layout_of
 
 from .executor import Job, Options
-from .fit_batch import byte_count, fit_member, label_fits, plan_fits
+from .fit_batch import as_requested, byte_count, fit_member, label_fits, plan_fits, shortcut_for
 from .progress import run_job
 from .study_result import Study
 
@@ -94,11 +94,15 @@ def run_replicates(
     count, example = check_count("replicates", count), source.design
     if source.model is not None:
         example = simulate(source.model, source.key, source.design).data
-    if not callable(estimator):
-        estimator = plan_fits(estimator[0], example, lambda: _pilot(source), estimator[1])
-    results = run_job(Job(_replicate, (source, estimator), None, count, byte_count(example)), how)
-    if not callable(estimator):
-        label_fits(results, estimator[0], example, estimator[1])
+    job = Job(_replicate, (source, estimator), None, count, byte_count(example))
+    if callable(estimator):
+        return _as_study(run_job(job, how), truth, model)
+    start, request = plan_fits(estimator[0], example, lambda: _pilot(source), estimator[1])
+    shortcut = shortcut_for(start, request, example)
+    shortcut = shortcut and shortcut._replace(shared=(source, shortcut.shared))
+    job = job._replace(shared=(source, (start, request)), shortcut=shortcut)
+    results = as_requested(run_job(job, how), request, shortcut)
+    label_fits(results, start, example, request)
     return _as_study(results, truth, model)
 
 

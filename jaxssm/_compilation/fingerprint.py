@@ -87,6 +87,11 @@ def key_without_tracing(call: Any) -> str | None:
     return None if None in words or not _is_as_imported() else _key(words)
 
 
+def is_own(tree: Any) -> bool:
+    """Whether a tree, with a `Slot` for each array, holds no code but jaxssm's."""
+    return None not in _describe(tree)
+
+
 def key_of_traced(text: str, options: Mapping[str, Any]) -> str:
     """The key of a program, from its StableHLO and the compiler's options."""
     return _key([text, sorted(options.items())])

@@ -30,7 +30,9 @@ def as_batch(
     with shapes_only():
         if isinstance(batch, AbstractData):
             return aligned_data(model, batch.as_batch(), lenient=lenient)
-        if isinstance(batch, list | tuple) or is_given_by_unit(batch):
+        if _is_list_of_vectors(batch):
+            batch = _as_rows(batch)
+        elif isinstance(batch, list | tuple) or is_given_by_unit(batch):
             if len(batch) == 0:
                 raise ValueError("`batch` is empty.")
             members = batch.values() if isinstance(batch, Mapping) else batch
@@ -44,6 +46,23 @@ def as_batch(
                 f"`batch` must have shape (members, T) or (members, T, q), but has shape {y.shape}."
             )
         return aligned_data(model, Panel.of(arrays, labels).as_batch(), lenient=lenient)
+
+
+def _is_list_of_vectors(batch: Values) -> bool:
+    def is_vector(x: Values) -> bool:
+        return type(x) is np.ndarray and x.ndim == 1 and x.size > 0 and x.dtype.kind in "iuf"
+
+    return isinstance(batch, list | tuple) and len(batch) > 0 and all(map(is_vector, batch))
+
+
+def _as_rows(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    """One array, with gaps after the shorter. A `Series` for each would cost more than its fit."""
+    narrow = all(x.dtype.kind == "f" and x.itemsize <= 4 for x in vectors)
+    shape = (len(vectors), max(map(len, vectors)))
+    rows = np.full(shape, np.nan, np.float32 if narrow else np.float64)
+    for row, values in zip(rows, vectors, strict=True):
+        row[: len(values)] = values
+    return rows
 
 
 def _stack(members: Sequence[AbstractData]) -> AbstractData:

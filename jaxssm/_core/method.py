@@ -114,6 +114,19 @@ class AbstractMethod(eqx.Module):
         """Joint draws of the states given all the data, and the log-likelihood."""
         raise cannot(self, "sample states")
 
+    def _uses_forward_mode(self, parameters: int) -> bool:
+        """With two parameters, a recursion runs and compiles faster if it has no backward pass."""
+        return self.sequential and parameters <= 2
+
+    def _shortcut(
+        self, model: Any, data: AbstractData, parameters: int, needs_terms: bool
+    ) -> "AbstractMethod | None":
+        """A quicker way to the likelihood, for many fits to concrete `data` or to data like them.
+
+        It holds no array. A fit that it ends as LOST_PRECISION, STALLED or UNBOUNDED is done again.
+        """
+        return None
+
     def _for_derivatives(self) -> "AbstractMethod":
         """The method that a fit differentiates. Another may give the same likelihood for less."""
         return self

@@ -41,16 +41,11 @@ def map_rows(method: AbstractMethod, function: Callable[[Vector], Any], rows: Ar
     return sweep(function, rows) if method.sequential else jax.vmap(function)(rows)
 
 
-def _uses_forward_mode(method: AbstractMethod, point: Vector) -> bool:
-    """With two parameters, a recursion runs and compiles faster if it has no backward pass."""
-    return method.sequential and len(point) <= 2
-
-
 def value_and_gradient(
     method: AbstractMethod, function: Callable[[Vector], Scalar], point: Vector
 ) -> tuple[Scalar, Vector]:
     """`function` and its gradient at `point`."""
-    if not _uses_forward_mode(method, point):
+    if not method._uses_forward_mode(len(point)):
         return jax.value_and_grad(function)(point)
     # Flat axes are detected because this gradient and `Expansion.slopes` round differently. Along
     # an axis of length one they could round alike.
@@ -82,6 +77,6 @@ def expand(
         return Expansion(gradients[jnp.argmin(held)], *changes)
     # The steps of a Monte Carlo method are wide, so a few directions gain by sharing the values.
     few_over_draws = isinstance(method, AbstractMonteCarlo) and len(point) <= _FEW_DIRECTIONS
-    together = _uses_forward_mode(method, point) or few_over_draws
+    together = method._uses_forward_mode(len(point)) or few_over_draws
     rows = jax.vmap(along)(directions) if together else map_rows(method, along, directions)
     return Expansion(rows[0][0], *rows[1:])

@@ -53,13 +53,17 @@ def estimate_covariance(
 
     It is NaN unless the search was `valid`, with good arguments and a finite likelihood.
     """
-    _, quadratic, search_status, flatness = outcome
+    _, quadratic, search_status, flatness, unit_roots = outcome
+    if unit_roots is not None:
+        unit_roots &= search_status.ok
+        quadratic = quadratic.holding(unit_roots)
     model, jacobian = objective.model_at(quadratic.values), quadratic.jacobian
     fitted = Objective(model, objective.data, objective.method, objective.layout)
     cause, irregular = ok_status(), jnp.zeros(objective.layout.size, bool)
     if isinstance(method := objective.method, AbstractIdentifying):
         cause, irregular = method.identification_status(model, objective.data, objective.layout)
-    at_boundary = valid & search_status.ok & ~irregular & _on_boundary(objective, quadratic)
+    at_boundary = valid & search_status.ok & ~irregular
+    at_boundary &= _on_boundary(objective, quadratic, unit_roots)
     # On a boundary the natural gradient does not vanish. It gives the transform a curvature there,
     # which is what holds those parameters in place.
     binding = jnp.where(at_boundary, quadratic.natural_gradient, 0)
@@ -74,6 +78,8 @@ def estimate_covariance(
     if flatness is not None:
         unidentified |= flatness.compensating(jacobian, inverse, variances)
 
+    # The other estimators give the held axes the same curvature as the observed information has.
+    transform += 0 if unit_roots is None else jnp.diag(unit_roots).astype(transform.dtype)
     if kind == "sandwich":
         inverse = sandwich(inverse, outer_product(fitted, jacobian.T))
     elif kind == "outer":
@@ -130,10 +136,13 @@ def _recursive(curvature: Curvature, observed: Matrix, complete: Matrix) -> Matr
     return sandwich(basis, inverse_by_recursion(observed, complete, None))
 
 
-def _on_boundary(objective: Objective, quadratic: QuadraticModel) -> Flags:
+def _on_boundary(
+    objective: Objective, quadratic: QuadraticModel, unit_roots: Flags | None
+) -> Flags:
     """The coordinates that are on a boundary, and those whose range depends on one that is."""
     transform = objective.transform_hessian(quadratic.point, quadratic.natural_gradient)
     found = is_at_boundary(diagonal(transform), quadratic)
+    found = found if unit_roots is None else found | unit_roots
     groups = objective.layout.boundary_groups()
     return jnp.any((groups[:, None] == groups[None, :]) & found[None, :], axis=1)
 

@@ -25,13 +25,11 @@ from .fit_result import Fit, Model
 from .information_matrices import has_enough_terms
 from .optimize.first_guess import first_guess
 from .optimize.inner_loop import Problem, Trace
-from .optimize.lbfgs import LBFGS
 from .optimize.monte_carlo import maximise_stochastically
-from .optimize.newton import Newton
 from .optimize.objective import Held, Objective
 from .optimize.optax_adapter import Optax
 from .optimize.outer_loop import Outcome, maximise
-from .options import Request
+from .options import Request, needs_e_step
 from .statuses import MAX_STEPS, NO_OBSERVATIONS, STALLED, UNBOUNDED
 
 # A fit takes about as long as this many evaluations of the likelihood. The number is the same for
@@ -147,9 +145,8 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     method, optimizer, layout = request.method, request.optimizer, request.layout
     solved = method.concentrated(model) if isinstance(method, AbstractProfiling) else ()
     passes = _PASSES * max(layout.without(solved).size / _FEW_PARAMETERS, 1)
-    has_e_step = request.covariance == "recursive" or type(optimizer) not in (LBFGS, Newton, Optax)
-    if isinstance(method, AbstractMonteCarlo):
-        passes, has_e_step = _PASSES_OF_MONTE_CARLO, True
+    passes = _PASSES_OF_MONTE_CARLO if isinstance(method, AbstractMonteCarlo) else passes
+    has_e_step = needs_e_step(request)
     by_terms = request.covariance in ("outer", "sandwich")
     # A stand-in's spare parameters are held by a mask. It would not hold those that the method
     # solves for, and it changes the axes on which an optax optimiser works.

@@ -51,6 +51,13 @@ class Request(eqx.Module):
     tolerance: Scalar
 
 
+def needs_e_step(request: Request) -> bool:
+    """Whether a fit asks more of its method than the likelihood."""
+    by_derivatives = type(request.optimizer) in (LBFGS, Newton, Optax)
+    noisy = isinstance(request.method, AbstractMonteCarlo)
+    return noisy or request.covariance == "recursive" or not by_derivatives
+
+
 def checked_request(
     model: Model,
     data: AbstractData,

@@ -96,6 +96,10 @@ class AbstractConstraint:
         """Move entries that have converged to a boundary exactly onto it, if that is allowed."""
         return value
 
+    def _angles_to_unit_root(self, point: Value) -> Value | None:
+        """For a lag polynomial, how far each unconstrained coordinate is from a unit root."""
+        return None
+
 
 class Real(AbstractConstraint):
     """Any finite values."""

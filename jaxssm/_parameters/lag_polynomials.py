@@ -85,6 +85,9 @@ class LagPolynomial(AbstractConstraint):
     def boundary_groups(self, shape: tuple[int, ...]) -> Int[np.ndarray, "..."]:
         return np.zeros(shape, int)
 
+    def _angles_to_unit_root(self, point: Value) -> Value:
+        return jnp.abs(jnp.cos(point))
+
 
 def autoregressive(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare the coefficients of x[t] = c₁x[t-1] + c₂x[t-2] + ..., which `fit` keeps stationary.

@@ -137,6 +137,13 @@ class Layout:
             model, flags, lambda block, leaf, part: block.constraint.snap(leaf, part > 0)
         )
 
+    def _angles_to_unit_root(self, point: Vector) -> Vector | None:
+        """How far each unconstrained coordinate is from a unit root, if the model has roots."""
+        parts = [(x, block.constraint._angles_to_unit_root(x)) for block, x in self._split(point)]
+        if all(angles is None for _, angles in parts):
+            return None
+        return jnp.concatenate([jnp.full_like(x, jnp.inf) if y is None else y for x, y in parts])
+
     def widths(self) -> Float[np.ndarray, " p"]:
         """The length of each natural coordinate's range, which may be infinite."""
         return np.concatenate(

@@ -49,9 +49,9 @@ if __name__ == "__main__":
             assert small_study(mesh=mesh).failures == 0
         executed_on, execute = set(), Chunks._execute
 
-        def watched(self, compiled, given, *rest):
-            executed_on.update(jax.tree.leaves(compiled(*given))[0].devices())
-            return execute(self, compiled, given, *rest)
+        def watched(self, work, *rest):
+            executed_on.update(jax.tree.leaves(work())[0].devices())
+            return execute(self, work, *rest)
 
         Chunks._execute = watched
         with jax.default_device(jax.devices()[2]):

@@ -84,6 +84,15 @@ class QuadraticModel(NamedTuple):
             information=jnp.where(flat[:, None] | flat[None, :], 0, self.information),
         )
 
+    def holding(self, held: Bool[Array, " p"]) -> "QuadraticModel":
+        """The model in which the `held` axes have unit curvature, no slope, and move nothing."""
+        information = self.flattened(held).information + jnp.diag(held).astype(self.point.dtype)
+        return self._replace(
+            gradient=jnp.where(held, 0, self.gradient),
+            jacobian=jnp.where(held[None, :], 0, self.jacobian),
+            information=information,
+        )
+
 
 def usable_loss(loss: Scalar, gradient: Vector) -> Scalar:
     """`loss`, or +inf if it or its gradient is not finite."""

@@ -23,7 +23,9 @@ from .flat_directions import FlatnessCheck, FlatnessEvidence
 from .inner_loop import Plan, Problem, Progress, run
 from .objective import Iterate, Objective, QuadraticModel
 from .preconditioner import Curvature, HessianError, Preconditioner, decompose_hessian
+from .profile_hessian import padded
 from .scale_search import changed_scale, has_collapsed, is_unbounded
+from .unit_roots import NEGLIGIBLE_GAIN, at_unit_root
 
 _MOST_IDLE_ROUNDS = 4
 # A search that stalls with more than this to gain was not stopped by rounding in the likelihood.
@@ -31,12 +33,17 @@ _LARGE_GAIN = 0.01
 
 
 class Outcome(NamedTuple):
-    """Where the search ended, the loss to second order there, and whether that is a maximum."""
+    """Where the search ended, the loss to second order there, and whether that is a maximum.
+
+    Attributes:
+        unit_roots: the coordinates that ended at a unit root, if the model has lag polynomials.
+    """
 
     progress: Progress
     quadratic: QuadraticModel
     status: Status
     flatness: FlatnessEvidence | None = None
+    unit_roots: Bool[Array, " p"] | None = None
 
 
 class _Convergence(NamedTuple):
@@ -68,6 +75,7 @@ class _Search(NamedTuple):
     plan: Plan
     scaled_start: Vector
     convergence: _Convergence
+    unit_roots: Bool[Array, " r"] | None
     done: Bool[Array, ""]
 
 
@@ -93,20 +101,27 @@ def maximise(problem: Problem) -> Outcome:
 
         stationary = gain <= loose_tolerance
         fell = best.loss < before.loss - objective.rounding_error(best)
-        convergence = search.convergence.after(gain, fell, stationary & ~curvature.indefinite)
+        roots, arrived = None, jnp.array(False)
+        if search.unit_roots is not None:
+            roots = at_unit_root(objective, quadratic, curvature) & ~checking  # pyright: ignore[reportOptionalOperand]
+            arrived = roots.any() & (gain <= NEGLIGIBLE_GAIN) & ~plan.searches_scales
+            arrived &= ~curvature.indefinite
+        interior = True if roots is None else ~roots.any()
+        at_maximum = arrived | (stationary & ~curvature.indefinite)
+        convergence = search.convergence.after(gain, fell, at_maximum)
         idle = convergence.idle_rounds > 0
         # The loose tolerance is enough only once the optimiser itself has failed to do better.
         converged = convergence.at_maximum & ((gain <= tolerance) | (idle & ~plan.searches_scales))
         hopeless = is_unbounded(objective.layout, best) | jnp.isinf(best.loss)
         exhausted = (convergence.idle_rounds >= _MOST_IDLE_ROUNDS) | (progress.steps >= max_steps)
-        done = converged | hopeless | exhausted | checking
+        done = converged | arrived | hopeless | exhausted | checking
         if check is not None:
-            check, goes_on = check.next_stage(quadratic, curvature, done & stationary)
+            check, goes_on = check.next_stage(quadratic, curvature, done & stationary & interior)
             done &= ~goes_on
 
         scaled_start = jnp.where(plan.is_first_scale_search, best.point, search.scaled_start)
         doubts_scales = idle | changed_scale(objective.layout, before.point, best.point)
-        search = _Search(progress, quadratic, check, plan, scaled_start, convergence, done)
+        search = _Search(progress, quadratic, check, plan, scaled_start, convergence, roots, done)
         return search._replace(plan=_next_plan(problem, search, curvature, gain, doubts_scales))
 
     start = _start(problem)
@@ -127,7 +142,10 @@ def _start(problem: Problem) -> _Search:
     quadratic = objective.zero_quadratic(best)
     check = FlatnessCheck.start(quadratic.point) if checks_flatness else None
     convergence = _Convergence(infinity, jnp.int32(0), no)
-    return _Search(Progress.start(best, rows), quadratic, check, plan, point, convergence, no)
+    has_roots = objective.searched.layout._angles_to_unit_root(quadratic.point) is not None
+    roots = jnp.zeros(len(quadratic.point), bool) if has_roots and checks_flatness else None
+    progress = Progress.start(best, rows)
+    return _Search(progress, quadratic, check, plan, point, convergence, roots, no)
 
 
 def _take_hessian(
@@ -188,7 +206,8 @@ def _outcome(problem: Problem, start: Vector, end: _Search) -> Outcome:
         status_if(failed, STALLED),
     )
     flatness = None if end.check is None else end.check.evidence(objective.concentrated)
-    return Outcome(end.progress, quadratic, status, flatness)
+    roots = None if end.unit_roots is None else padded(end.unit_roots, objective.concentrated)
+    return Outcome(end.progress, quadratic, status, flatness, roots)
 
 
 def _without_search(objective: Objective, trace_rows: int) -> Outcome:

@@ -36,9 +36,10 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded
 from jaxssm._numerics.least_squares import Concentration
 from jaxssm._numerics.linalg import flush, matmul, matvec, sandwich
-from jaxssm._numerics.platform import check_memory
+from jaxssm._numerics.platform import check_memory, on_cpu
 from jaxssm._parameters.layout import Layout
 
+from .chandrasekhar import FEW_PARAMETERS, Chandrasekhar
 from .expectation import LinearExpectation, expectation_from
 from .kernels.diffuse_augmented import AugmentedBelief, DiffusePosterior, diffuse_likelihood
 from .kernels.diffuse_exact_initial import diffuse_gains, exact_product
@@ -290,6 +291,15 @@ class Kalman(AbstractKalman):
         self, model: AbstractLinearModel, data: AbstractData, verbs: tuple[str, ...]
     ) -> Iterable[StandIn]:
         return model._stand_ins(time_series(data), only_likelihood=verbs == ("evaluate",))
+
+    def _shortcut(
+        self, model: AbstractLinearModel, data: AbstractData, parameters: int, needs_terms: bool
+    ) -> Chandrasekhar | None:
+        if type(self) is not Kalman or (past := model._values_lost_to_differences()) is None:
+            return None
+        if not Chandrasekhar.suits(time_series(data), past).any():
+            return None
+        return Chandrasekhar(on_cpu() and parameters <= FEW_PARAMETERS and not needs_terms)
 
     def likelihood(self, problem: Problem, track: Track, steady_state: bool = True) -> Likelihood:
         system, start, y = problem.system_for(track), problem.start, track.y

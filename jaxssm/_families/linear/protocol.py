@@ -5,6 +5,7 @@ The methods import this module and not `base.py`, so that `base.py` can import i
 
 import abc
 from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
@@ -63,6 +64,14 @@ class AbstractLinearModel(AbstractStateSpace):
         """What `Kalman` may compute with in place of this concrete model."""
         return ()
 
+    def _reduced_form(self) -> "ReducedForm | None":
+        """The model as an ARMA process in some differences, if it knows how to write itself so."""
+        return None
+
+    def _values_lost_to_differences(self) -> int | None:
+        """That number for the reduced form, or `None` if this concrete model has no valid one."""
+        return _traced_lost_values(self)
+
     def _effects(self, steps: Step) -> Effects:
         """What the inputs at one unit's steps add to its observations and to its transitions."""
         if steps.inputs is not None or steps.state_inputs is not None:
@@ -101,26 +110,29 @@ def _traced_sizes(model: AbstractLinearModel) -> tuple[int, int, int | None]:
     return model._matrices().sizes()
 
 
-class AbstractDifferencedARMA(abc.ABC):
-    """What `Chandrasekhar` needs of a model: some differences of `y` are an ARMA process."""
+@by_tracing
+def _traced_lost_values(model: AbstractLinearModel) -> int | None:
+    form = model._reduced_form()
+    return None if form is None else sum(form.difference_lags)
 
-    noise_var: Scalar
 
-    @abc.abstractmethod
-    def _differences(self, y: Float[Array, " T"]) -> Float[Array, " T"]:
-        """The differences, from the first that exists. They are NaN in gaps and at the end."""
+class ReducedForm(NamedTuple):
+    """A model of one series as ar(L) (w - mean) = u, for differences w and a moving average u.
 
-    @abc.abstractmethod
-    def _mean(self) -> Scalar:
-        """The mean of the differences."""
+    Attributes:
+        difference_lags: w is the product of 1 - Lˢ over these s, applied to `y`. Zeros are skipped.
+        ar: by rising powers, with as many as `autocovariances`; `None` without autoregression.
+        autocovariances: those of u, from lag zero to at least lag one.
+        least_variance: a lower bound on the variance of every prediction error.
+        constant: what the model's likelihood adds to that of the differences, for each unit.
+    """
 
-    @abc.abstractmethod
-    def _polynomials(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-        """The autoregressive and the moving-average polynomial, by rising powers."""
-
-    @abc.abstractmethod
-    def _lag_count(self) -> int:
-        """The highest power in those polynomials."""
+    difference_lags: Any
+    mean: Scalar | float
+    ar: Float[Array, " n"] | None
+    autocovariances: Float[Array, " n"]
+    least_variance: Scalar
+    constant: float = 0.0
 
 
 class AbstractRegression(AbstractLinearModel):

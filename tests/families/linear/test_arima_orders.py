@@ -68,7 +68,7 @@ def test_any_order_and_length_has_the_dense_likelihood_from_one_program(seed):
 
 @slow
 def test_the_short_recursion_has_the_gradient_and_the_hessian_of_the_kalman_filter():
-    data, padded = ssm.Series(Y), jax.device_put(PaddedARIMA.of(SEASONAL, 32, 32))
+    data, padded = ssm.Series(Y), jax.device_put(PaddedARIMA.of(SEASONAL, 0, 32))
     layout = layout_of(padded)
     kept = np.isin(layout.names(), ssm.parameter_names(SEASONAL))
 

@@ -1,6 +1,5 @@
 """Seasonal ARIMA models in state-space form."""
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import Self
 
@@ -25,9 +24,12 @@ from jaxssm._parameters.lag_polynomials import (
 )
 
 from ..base import AbstractLinearGaussian
+from ..kernels.arma import autocovariances_of
 from ..linear_gaussian import LinearGaussian
+from ..protocol import ReducedForm
 from .arima_parts import COEFFICIENTS, Orders, arima_system, hannan_rissanen
-from .padded_arima import stand_ins_for
+from .padded_arima import FEWEST_LAGS, stand_ins_for
+from .reduced_forms import difference_polynomial
 
 
 class ARIMA(AbstractLinearGaussian):
@@ -97,13 +99,8 @@ class ARIMA(AbstractLinearGaussian):
 
         That part is in the form of Harvey (1989), with the coefficients down the first column.
         """
-        period, dtype = self.seasonal_order[3], self.noise_var.dtype
-
-        def expand(own: Array | None, seasonal: Array | None, sign: int) -> Array:
-            return times(polynomial(own, sign, 1, dtype), polynomial(seasonal, sign, period, dtype))
-
-        ar, ma = expand(self.ar, self.seasonal_ar, 1), expand(self.ma, self.seasonal_ma, -1)
-        return arima_system(ar, ma, self._difference_polynomial(), self.mean, self.noise_var)
+        (ar, ma), differences = self._polynomials(), difference_polynomial(self._difference_lags())
+        return arima_system(ar, ma, differences, self.mean, self.noise_var)
 
     def guess(self, data: AbstractData) -> Self:
         """The two regressions of Hannan and Rissanen (1982).
@@ -117,15 +114,45 @@ class ARIMA(AbstractLinearGaussian):
         mean = {} if self.mean is None else {"mean": jnp.nanmean(w)}
         given = {name: getattr(self, name) for name in COEFFICIENTS}
         counts = {name: len(x) for name, x in given.items() if x is not None}
-        orders = Orders(counts, counts, self.seasonal_order[3], self.seasonal_order[3])
+        orders = Orders(counts, counts, self._longest_season(), self._longest_season())
         return with_values(self, **mean, **hannan_rissanen(w - mean.get("mean", 0), orders))
+
+    def _polynomials(self) -> tuple[Float[Array, " p"], Float[Array, " q"]]:
+        """The autoregressive and the moving-average polynomial, by rising powers."""
+        period, dtype = self.seasonal_order[3], self.noise_var.dtype
+
+        def expand(own: Array | None, seasonal: Array | None, sign: int) -> Array:
+            return times(polynomial(own, sign, 1, dtype), polynomial(seasonal, sign, period, dtype))
+
+        return expand(self.ar, self.seasonal_ar, 1), expand(self.ma, self.seasonal_ma, -1)
+
+    def _reduced_form(self) -> ReducedForm:
+        given, noise_var = self._polynomials(), self.noise_var.reshape(())
+        ar, ma = (jnp.pad(x, (0, max(2, *map(len, given)) - len(x))) for x in given)
+        ar, mean = ar if len(given[0]) > 1 else None, 0.0 if self.mean is None else self.mean.sum()
+        covariances = noise_var * autocovariances_of(ma)
+        return ReducedForm(self._difference_lags(), mean, ar, covariances, noise_var)
+
+    def _values_lost_to_differences(self) -> int | None:
+        given = (np.asarray(x, float) for x in (self.ar, self.seasonal_ar) if x is not None)
+        stationary = all(np.all(np.abs(np.roots(np.r_[1, -x])) < 1) for x in given)
+        return sum(self._difference_lags()) if stationary and self._is_plain() else None
+
+    def _is_plain(self) -> bool:
+        """Whether this is one model, and no subclass of the user's, which may be another."""
+        one_mean = self.mean is None or np.size(self.mean) == 1
+        return type(self) is ARIMA and np.size(self.noise_var) == 1 and one_mean
+
+    def _longest_season(self) -> int:
+        """The period that `guess` allows for, which is cut short if only a difference uses it."""
+        has_terms = self.seasonal_ar is not None or self.seasonal_ma is not None
+        return self.seasonal_order[3] if has_terms else min(self.seasonal_order[3], FEWEST_LAGS)
 
     def _conditions_on_start(self) -> bool:
         return True
 
     def _stand_ins(self, data: AbstractTimeSeries, only_likelihood: bool) -> Iterable[StandIn]:
-        # A user's subclass may be another model.
-        return stand_ins_for(self, data, only_likelihood) if type(self) is ARIMA else ()
+        return stand_ins_for(self, data, only_likelihood) if self._is_plain() else ()
 
     def _title(self) -> str:
         *seasonal, period = self.seasonal_order
@@ -134,10 +161,6 @@ class ARIMA(AbstractLinearGaussian):
 
     def _difference_lags(self) -> list[int]:
         return [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]
-
-    def _difference_polynomial(self) -> Float[np.ndarray, " n"]:
-        factors = (np.r_[1, np.zeros(lag - 1), -1] for lag in self._difference_lags())
-        return functools.reduce(np.convolve, factors, np.ones(1))
 
 
 def _orders(given: Sequence[int], name: str, letters: str) -> tuple[int, ...]:

@@ -3,6 +3,7 @@
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ScalarLike
 
 from jaxssm._core.initial import Diffuse, InitialLaw
@@ -13,6 +14,8 @@ from jaxssm._parameters.fields import nonnegative, with_values
 
 from ..base import AbstractLinearGaussian
 from ..linear_gaussian import LinearGaussian
+from ..protocol import ReducedForm
+from .reduced_forms import moving_average_form
 
 _DIFFUSE = Diffuse()
 
@@ -62,6 +65,13 @@ class LocalLevel(AbstractLinearGaussian):
 
     def system(self) -> LinearGaussian:
         return level_system(self.level_var, self.noise_var, self.initial)
+
+    def _reduced_form(self) -> ReducedForm | None:
+        one_each = jnp.size(self.level_var) == jnp.size(self.noise_var) == 1
+        if type(self) is not LocalLevel or not isinstance(self.initial, Diffuse) or not one_each:
+            return None
+        variances = jnp.ravel(self.level_var), jnp.reshape(self.noise_var, ())
+        return moving_average_form([1], np.ones((1, 1)), [1], *variances)
 
     def guess(self, data: AbstractData) -> Self:
         """The method of moments, on the differences of `y`.

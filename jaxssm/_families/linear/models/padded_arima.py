@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
@@ -20,33 +19,37 @@ from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._numerics.arrays import unchecked
 from jaxssm._numerics.linalg import vecmat
-from jaxssm._parameters.fields import constant, positive, real, with_values
+from jaxssm._numerics.sample_moments import all_differences
+from jaxssm._parameters.fields import positive, real, with_values
 from jaxssm._parameters.lag_polynomials import autoregressive, moving_average
 
 from ..base import AbstractLinearGaussian
 from ..chandrasekhar import Chandrasekhar
 from ..kalman import Kalman
+from ..kernels.arma import autocovariances_of
 from ..linear_gaussian import LinearGaussian
-from ..protocol import AbstractDifferencedARMA
+from ..protocol import ReducedForm
 from ..states import with_states
 from .arima_parts import COEFFICIENTS, Orders, arima_system, hannan_rissanen
 
 # The fewest ordinary and seasonal coefficients of each kind.
 _ORDINARY, _SEASONAL = 5, 2
+_DIFFERENCES = 3
 # The Chandrasekhar recursions get at least this many lags, which every monthly model fits in.
-_FEWEST_LAGS = 32
+FEWEST_LAGS = 32
 # A Kalman filter's cost is cubic in its states. So a model without seasons gets this many past
 # values and lags, and any other gets multiples of `_STATE_BLOCK`.
 _FEW_STATES, _STATE_BLOCK = (2, 6), 16
 
 
-class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
+class PaddedARIMA(AbstractLinearGaussian):
     """An `ARIMA` of any orders up to its sizes. Its parameters have the names of that model's.
 
     Attributes:
-        differences: the polynomial (1 - L)ᵈ (1 - Lˢ)ᴰ by rising powers, followed by zeros.
+        difference_lags: the lag of each difference, followed by zeros.
         counts: the orders p, q, P and Q.
         has_mean: whether `mean` is a parameter of the model, and not padding.
+        past: how many past values the state holds for the differences. `Chandrasekhar` needs none.
         lags: the size of the ARMA part of the state.
     """
 
@@ -56,10 +59,11 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
     seasonal_ar: Float[Array, " P"] = autoregressive()
     seasonal_ma: Float[Array, " P"] = moving_average()
     noise_var: Scalar = positive()
-    differences: Float[Array, " past"] = constant()
+    difference_lags: Int[Array, " d"] = eqx.field(kw_only=True)
     counts: Int[Array, " 4"] = eqx.field(kw_only=True)
     period: Int[Array, ""] = eqx.field(kw_only=True)
     has_mean: Bool[Array, ""] = eqx.field(kw_only=True)
+    past: int = eqx.field(kw_only=True, static=True)
     lags: int = eqx.field(kw_only=True, static=True)
 
     @staticmethod
@@ -70,27 +74,36 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
         sizes = [_multiple(max(counts[:2]), _ORDINARY), _multiple(max(counts[2:]), _SEASONAL)]
         floats = {name: _with_zeros(given[name], sizes["seasonal" in name]) for name in given}
         floats |= {name: _with_zeros(getattr(model, name), 1)[0] for name in ("mean", "noise_var")}
-        floats["differences"] = _with_zeros(model._difference_polynomial(), past + 1)
+        differences = model._difference_lags()
+        differences = _with_zeros(differences, _multiple(len(differences), _DIFFERENCES))
         return unchecked(
             PaddedARIMA,
             **{name: np.asarray(x, model.noise_var.dtype) for name, x in floats.items()},
+            difference_lags=differences.astype(np.int32),
             counts=np.array(counts, np.int32),
-            period=np.array(model.seasonal_order[3], np.int32),
+            period=np.array(model._longest_season(), np.int32),
             has_mean=np.array(model.mean is not None),
+            past=past,
             lags=lags,
         )
 
     def system(self) -> LinearGaussian:
         ar, ma = self._polynomials()
-        return arima_system(ar, ma[:-1], self.differences, self.mean, self.noise_var)
+        powers = jnp.arange(self.past + 1, dtype=jnp.int32)
+        differences = (powers == 0).astype(ar.dtype)
+        for lag in self.difference_lags:
+            differences -= jnp.where((lag > 0) & (powers >= lag), jnp.roll(differences, lag), 0)
+        return arima_system(ar, ma[:-1], differences, self.mean, self.noise_var)
 
     def guess(self, data: AbstractData) -> Self:
         y = time_series(data).y[..., 0]
-        w = jnp.vectorize(self._differences, signature="(n)->(n)")(y)
+        w = jnp.vectorize(all_differences, excluded={1}, signature="(n)->(n)")(
+            y, self.difference_lags
+        )
         mean = jnp.where(self.has_mean, jnp.nanmean(w), 0)
         sizes = {name: len(getattr(self, name)) for name in COEFFICIENTS}
         counts = dict(zip(COEFFICIENTS, self.counts, strict=True))
-        longest = max(self.lags, len(self.differences) - 1)
+        longest = max(self.lags, self.past)
         values = hannan_rissanen(w - mean, Orders(counts, sizes, self.period, longest))
         return with_values(self, mean=mean, **values)
 
@@ -106,22 +119,13 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
 
         return product(-self.ar, -self.seasonal_ar), product(self.ma, self.seasonal_ma)
 
-    def _differences(self, y: Float[Array, " T"]) -> Float[Array, " T"]:
-        powers = jnp.arange(len(self.differences), dtype=jnp.int32)
-        used = self.differences != 0
-        longer = jnp.pad(y, (0, len(powers)), constant_values=jnp.nan)
-        starts = jnp.maximum(powers.max(where=used, initial=0) - powers, 0)
-        rows = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(longer, start, len(y)))(starts)
-        return vecmat(self.differences, jnp.where(used[:, None], rows, 0))
-
-    def _mean(self) -> Scalar:
-        return self.mean
-
-    def _lag_count(self) -> int:
-        return self.lags
+    def _reduced_form(self) -> ReducedForm:
+        (ar, ma), noise_var = self._polynomials(), self.noise_var
+        covariances = noise_var * autocovariances_of(ma)
+        return ReducedForm(self.difference_lags, self.mean, ar, covariances, noise_var)
 
     def _sizes(self) -> tuple[int, int, None]:
-        return len(self.differences) - 1 + self.lags, 1, None
+        return self.past + self.lags, 1, None
 
     def _conditions_on_start(self) -> bool:
         return True
@@ -130,25 +134,19 @@ class PaddedARIMA(AbstractLinearGaussian, AbstractDifferencedARMA):
 def stand_ins_for(model: Any, data: AbstractTimeSeries, only_likelihood: bool) -> Iterator[StandIn]:
     """The forms of an `ARIMA` with concrete values that other orders share, the fastest first."""
     (p, _, q), (seasonal_p, _, seasonal_q, period) = model.order, model.seasonal_order
-    past = len(model._difference_polynomial()) - 1
+    past = sum(model._difference_lags())
     lags = max(p + seasonal_p * period, q + seasonal_q * period + 1)
-    if np.size(model.noise_var) != 1 or np.size(model.mean) != 1:
-        return
-    if only_likelihood and Chandrasekhar.suits(data, past) and _is_stationary(model):
-        size = max(1 << (max(past, lags, period) - 1).bit_length(), _FEWEST_LAGS)
-        suspect = (StatusCode.LOST_PRECISION, StatusCode.STALLED)
-        yield StandIn(PaddedARIMA.of(model, size, size), Chandrasekhar(), suspect=suspect)
+    reduces = only_likelihood and model._values_lost_to_differences() is not None
+    if reduces and Chandrasekhar.suits(data, past).all():
+        size = max(1 << (max(lags, model._longest_season()) - 1).bit_length(), FEWEST_LAGS)
+        shown = PaddedARIMA.of(model, 0, size)
+        yield StandIn(shown, Chandrasekhar(), suspect=Chandrasekhar.suspect)
     sizes = _multiple(max(past, period), _STATE_BLOCK), _multiple(lags, _STATE_BLOCK)
     if past <= _FEW_STATES[0] and max(lags, period) <= _FEW_STATES[1]:
         sizes = _FEW_STATES
     kept = np.r_[:past, sizes[0] : sizes[0] + lags]
     restore = functools.partial(with_states, kept=kept, diffuse=past)
     yield StandIn(PaddedARIMA.of(model, *sizes), Kalman(), restore, (StatusCode.OVERFLOW,))
-
-
-def _is_stationary(model: Any) -> bool:
-    given = (np.asarray(x, float) for x in (model.ar, model.seasonal_ar) if x is not None)
-    return all(np.all(np.abs(np.roots(np.r_[1, -x])) < 1) for x in given)
 
 
 def _multiple(count: int, block: int) -> int:

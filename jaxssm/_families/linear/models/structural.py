@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, ArrayLike, Float, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from jaxssm._core.initial import Blocks, Diffuse, Stationary
 from jaxssm._core.steps import time_series
@@ -22,6 +22,8 @@ from jaxssm._parameters.lag_polynomials import autoregressive, coefficients_of
 
 from ..base import AbstractLinearGaussian
 from ..linear_gaussian import LinearGaussian
+from ..protocol import ReducedForm
+from .reduced_forms import moving_average_form
 
 # The starting value of each variance, as a share of the variance of the differences.
 _SHARES = dict.fromkeys(("noise_var", "level_var", "cycle_var", "ar_var"), 0.2)
@@ -150,7 +152,7 @@ class Structural(AbstractLinearGaussian):
 
     def system(self) -> LinearGaussian:
         parts, dtype = self._parts(), self.level_var.dtype
-        observation = np.concatenate([np.isin(range(len(p.variances)), p.seen) for p in parts])
+        observation = _loadings(parts)
         diffuse = sum(len(p.variances) for p in parts if p.name in ("level", "seasonal"))
         blocks = [part.transition for part in parts]
         # A transition without parameters stays in NumPy, so that the filter can skip its zeros.
@@ -163,6 +165,17 @@ class Structural(AbstractLinearGaussian):
             observation_cov=self.noise_var,
             initial=Blocks(Diffuse(diffuse), Stationary()) if mixed else Diffuse(),
         )
+
+    def _reduced_form(self) -> ReducedForm | None:
+        parts = self._parts()
+        lags = [1] * (self.slope_var is not None) + [self.seasonal or 1]
+        only_diffuse = all(part.name in ("level", "seasonal") for part in parts)
+        variances = [x for part in parts for x in part.variances]
+        if type(self) is not Structural or not only_diffuse or len(variances) != sum(lags):
+            return None
+        transition = scipy.linalg.block_diag(*(part.transition for part in parts))
+        variances = jnp.array(variances, self.level_var.dtype)
+        return moving_average_form(lags, transition, _loadings(parts), variances, self.noise_var)
 
     def _component_states(self) -> dict[str, Sequence[int]]:
         components, first = {}, 0
@@ -187,6 +200,10 @@ class Structural(AbstractLinearGaussian):
         variance = lagged_mean(changes - jnp.nanmean(changes))
         shares = {name: x for name, x in _SHARES.items() if getattr(self, name) is not None}
         return with_values(self, **{name: share * variance for name, share in shares.items()})
+
+
+def _loadings(parts: list[_Part]) -> Bool[np.ndarray, " d"]:
+    return np.concatenate([np.isin(range(len(part.variances)), part.seen) for part in parts])
 
 
 def _rotation(angle: Values, xp: Values) -> Float[ArrayLike, "2 2"]:
