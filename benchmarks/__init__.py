@@ -2,8 +2,11 @@
 
 import os
 
-# Before the peers, which start JAX when they are imported; see docs/performance.md.
-import jaxssm  # noqa: F401
-
+# The ratios are for one core. More threads slow the peers' small products, and inflate their CPU
+# time by spinning. This must be set before NumPy is imported.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # The benchmarks time compilation too, so they neither read nor fill the user's cache.
 os.environ["JAXSSM_CACHE"] = "0"
+
+# Before the peers, which start JAX when they are imported; see docs/performance.md.
+import jaxssm  # noqa: F401

@@ -1,4 +1,6 @@
-"""The workload for density tracking by quadrature."""
+"""The workloads for density tracking by quadrature."""
+
+import functools
 
 import jax
 import numpy as np
@@ -11,7 +13,7 @@ GRID, SUBSTEPS = np.linspace(-4, 4, 201), 65
 
 
 def numpy_likelihood(x, dt):
-    """All intervals together, one substep at a time."""
+    """All intervals together, with the middle steps as a matrix power."""
     h, spacing = dt / SUBSTEPS, GRID[1] - GRID[0]
 
     def step(to, source):
@@ -21,29 +23,43 @@ def numpy_likelihood(x, dt):
     kernel, density = spacing * step(GRID[:, None], GRID), step(GRID[:, None], x[:-1])
     # Numbers below the normal range are slow, and add nothing.
     kernel[kernel < 1e-100] = density[density < 1e-100] = 0
-    for _ in range(SUBSTEPS - 2):
-        density = kernel @ density
+    density = np.linalg.matrix_power(kernel, SUBSTEPS - 2) @ density
     return np.log(spacing * np.sum(step(x[1:], GRID[:, None]) * density, axis=0)).sum()
 
 
-def dtq(scale=1):
-    model = ssm.DoubleWell()
-    data = ssm.simulate(
-        model, jax.random.key(0), ssm.Series(np.ones(2000 * scale + 1), dt=0.5)
-    ).data
+def _likelihood(times):
+    """Our function and its arguments, for a path of the double well at these times."""
+    model, design = ssm.DoubleWell(), ssm.Series(np.ones(len(times)), times=times)
+    data = ssm.simulate(model, jax.random.key(0), design).data
     method = ssm.DTQ(SUBSTEPS, GRID, extrapolate=False).sized_for(model, data)
-    x = np.ravel(data.y)
+    return lambda *x: ssm.log_likelihood(*x[:2], method=x[2]), (model, data, method)
 
-    def ours(model, data, method):
-        return ssm.log_likelihood(model, data, method=method)
 
-    with_gradient = jax.jit(jax.value_and_grad(ours))
+def dtq(scale=1):
+    ours, arguments = _likelihood(0.5 * np.arange(2000 * scale + 1))
+    x = np.ravel(arguments[1].y)
     return Workload(
         "DTQ log-likelihood, 2,000 intervals, 201 nodes, 65 substeps",
         ours,
-        (model, data, method),
-        [
-            Peer("NumPy", lambda: numpy_likelihood(x, 0.5), target=12),
-            Peer("our gradient (at most 4×)", lambda: with_gradient(model, data, method), None),
-        ],
+        arguments,
+        [Peer("NumPy", lambda: numpy_likelihood(x, 0.5), target=4)],
+        calls=("plain", "jit"),
+    )
+
+
+def uneven_dtq(scale=1):
+    lengths = np.random.default_rng(0).uniform(0.25, 0.75, 2000 * scale + 1)
+    ours, arguments = _likelihood(np.cumsum(lengths))
+    even = dtq(scale)
+
+    def compare(value, _):
+        exact = ssm.log_likelihood(*arguments[:2])
+        return f"our value is {value - exact:+.2f} from that of the extrapolated default."
+
+    run = functools.partial(even.function, *even.arguments)
+    return Workload(
+        "The same, with intervals of 2,000 lengths from 0.25 to 0.75",
+        ours,
+        arguments,
+        [Peer("our even case", run, target=1 / 5, compare=compare, compiles=True)],
     )

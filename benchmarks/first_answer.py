@@ -123,9 +123,8 @@ class Run:
 
 def run(script, folder, cache, package=ROOT):
     """Run a script in a new process, with no cache of compiled programs but `cache`."""
-    given = {
-        x: y for x, y in os.environ.items() if not x.startswith(("JAXSSM_CACHE", "JAX_COMPIL"))
-    }
+    dropped = ("JAXSSM_CACHE", "JAX_COMPIL", "OPENBLAS_NUM")
+    given = {x: y for x, y in os.environ.items() if not x.startswith(dropped)}
     variables = given | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(package)}
     command, start = [sys.executable, "-c", script], time.perf_counter()
     done = subprocess.run(command, cwd=folder, env=variables, capture_output=True, text=True)

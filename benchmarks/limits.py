@@ -14,7 +14,7 @@ from .harness import Workload, measure
 def report(workload):
     result = measure(workload)
     memory = "" if result.peak_bytes is None else f"{result.peak_bytes / 1e6:.3g} MB"
-    print(f"| {workload.name} | {1e3 * result.seconds:.4g} ms | {memory} |", flush=True)
+    print(f"| {workload.name} | {1e3 * result.ours[0].wall:.4g} ms | {memory} |", flush=True)
 
 
 def linear(states, series):
@@ -45,16 +45,17 @@ def main():
             jax.value_and_grad(ssm.log_likelihood),
             arguments,
             [],
+            calls=("jit",),
         )
     )
     for series in (100, 200):
         y = rng.normal(size=(500, series))
         y[np.arange(500), rng.integers(series, size=500)] = np.nan
         name = f"Likelihood, {series} correlated series on 3 states, a gap in every row, T = 500"
-        report(Workload(name, ssm.log_likelihood, (linear(3, series), y), []))
+        report(Workload(name, ssm.log_likelihood, (linear(3, series), y), [], ("jit",)))
     nile = (ssm.LocalLevel(), ssm.datasets.nile())
     for verb in (ssm.log_likelihood, ssm.fit):
-        report(Workload(f"`{verb.__name__}` of the Nile, without `jit`", verb, nile, [], jit=False))
+        report(Workload(f"`{verb.__name__}` of the Nile, without `jit`", verb, nile, []))
 
 
 if __name__ == "__main__":

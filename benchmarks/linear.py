@@ -1,13 +1,8 @@
 """Workloads for linear Gaussian models."""
 
-import warnings
-
-import cuthbert
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cuthbert.gaussian import kalman as cuthbert_kalman
-from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -59,6 +54,7 @@ def likelihood(scale=1, states=4, series=2, target=6):
         ssm.log_likelihood,
         (model, y),
         [Peer("statsmodels", peer.loglike, target)],
+        calls=("jit", "plain"),
     )
 
 
@@ -66,40 +62,45 @@ def large_likelihood(scale=1):
     return likelihood(scale, 32, 8, target=2)
 
 
-def gradient(scale=1):
+def _gradients(name, method, peer, target, scale):
+    """The value and gradient under `jit`, by `method` and by `peer`, a function of the same two."""
     parameters = _random_parameters(4, 2)
     y = ssm.simulate(_model(*parameters), jax.random.key(0), 1000 * scale).data.y
+    compiled = jax.jit(jax.value_and_grad(peer))
+    # dynamax adds 1e-9 to the diagonal of what it factors.
+    other = Peer(peer.__name__, lambda: compiled(parameters, y), target, 1e-6, compiles=True)
+    ours = jax.value_and_grad(lambda x, y: ssm.log_likelihood(_model(*x), y, method=method))
+    return Workload(name, ours, (parameters, y), [other], calls=("jit",))
 
-    def ours(parameters, y):
-        return ssm.log_likelihood(_model(*parameters), y)
 
-    def with_dynamax(parameters, y):
+def gradient(scale=1):
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    def dynamax(parameters, y):
         m = _model(*parameters)
         matrices = (m.transition, m.transition_cov, m.observation, m.observation_cov)
         packed = make_lgssm_params(m.initial.mean, m.initial.cov, *matrices)
         return lgssm_filter(packed, y).marginal_loglik
 
-    def with_cuthbert(parameters, y):
+    return _gradients("Value and gradient, 4 states, T = 1,000", ssm.Kalman(), dynamax, 20, scale)
+
+
+def square_root_gradient(scale=1):
+    from cuthbert import filter as run_filter
+    from cuthbert.gaussian.kalman import build_filter
+
+    def cuthbert(parameters, y):
         transition, transition_root, observation, observation_root = parameters
-        kalman = cuthbert_kalman.build_filter(
+        kalman = build_filter(
             jnp.zeros(4),
             jnp.eye(4),
             lambda _: (transition, jnp.zeros(4), transition_root),
             lambda row: (observation, jnp.zeros(2), observation_root, row),
         )
-        return cuthbert.filter(kalman, y, kalman.init_prepare()).log_normalizing_constant[-1]
+        return run_filter(kalman, y, kalman.init_prepare()).log_normalizing_constant[-1]
 
-    def peer(name, function, target):
-        compiled = jax.jit(jax.value_and_grad(function))
-        # dynamax adds 1e-9 to the diagonal of what it factors.
-        return Peer(name, lambda: compiled(parameters, y), target, tolerance=1e-6)
-
-    return Workload(
-        "The same, value and gradient",
-        jax.value_and_grad(ours),
-        (parameters, y),
-        [peer("dynamax", with_dynamax, 20), peer("cuthbert", with_cuthbert, None)],
-    )
+    name = "The same by square-root filters"
+    return _gradients(name, ssm.SquareRootKalman(), cuthbert, None, scale)
 
 
 def structural_gradient(scale=1):
@@ -112,6 +113,7 @@ def structural_gradient(scale=1):
         jax.value_and_grad(ssm.log_likelihood),
         (model, y),
         [Peer("statsmodels", lambda: (peer.loglike(values), *peer.score(values)), target=6)],
+        calls=("jit",),
     )
 
 
@@ -130,10 +132,8 @@ def regression_fit(scale=1):
 
     def with_statsmodels():
         peer = UnobservedComponents(y, "local level", exog=inputs, use_exact_diffuse=True)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            # The fit includes its default standard errors, which are of another kind than ours.
-            return peer.fit(disp=False, maxiter=1000).params[2:]
+        # The fit includes its default standard errors, which are of another kind than ours.
+        return peer.fit(disp=False, maxiter=1000).params[2:]
 
     return Workload(
         "Fit of a local level with 50 regressors, T = 500",
@@ -150,17 +150,20 @@ def many_fits(scale=1):
 
     def ours(y):
         fits = ssm.fit_batch(ssm.LocalLevel(), y)
-        return np.asarray(fits.estimates)[:sample], np.asarray(fits.stderr.noise_var)[:sample]
+        return np.asarray(fits.estimates)[:sample], np.asarray(fits.cov)[:sample]
 
     def with_statsmodels():
         peers = [
             UnobservedComponents(row, "local level", use_exact_diffuse=True) for row in y[:sample]
         ]
         fits = [peer.fit(disp=False) for peer in peers]
-        # Its default standard errors are of another kind than ours, so they are only timed.
-        return np.array([np.r_[fit.params[::-1], fit.bse][:2] for fit in fits])
+        return [fit for fit in fits if len(fit.bse)]
 
-    peer = Peer("statsmodels", with_statsmodels, 100, tolerance=1e-3, share=sample / count)
-    return Workload(
-        "1,000 local-level fits with standard errors, T = 500", ours, (y,), [peer], jit=False
-    )
+    def compare(ours, fits):
+        """Its default standard errors are timed, and those of its numerical Hessian compared."""
+        np.testing.assert_allclose(ours[0], [fit.params[::-1] for fit in fits], rtol=2e-3)
+        ratios = ours[1] / [fit.cov_params_approx[::-1, ::-1] for fit in fits]
+        return f"the covariances differ by at most {np.abs(ratios - 1).max():.2%}."
+
+    peer = Peer("statsmodels", with_statsmodels, 100, share=sample / count, compare=compare)
+    return Workload("1,000 local-level fits with standard errors, T = 500", ours, (y,), [peer])

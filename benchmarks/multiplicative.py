@@ -41,4 +41,5 @@ def exact_filter(scale=1):
         lambda model, data: ssm.log_likelihood(model, data, method=ssm.GammaMixture(COMPONENTS)),
         (model, data),
         [Peer("NumPy", lambda: numpy_likelihood(y, 0.5, 0.2, 0.5, 2, 4 / math.pi), target=50)],
+        calls=("jit", "plain"),
     )

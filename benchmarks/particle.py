@@ -1,34 +1,73 @@
 """Workloads for particle methods. Random numbers differ, so the sides agree only to their noise."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import particles
-from particles import state_space_models
 
 import jaxssm as ssm
 
 from .harness import Peer, Workload
+from .real_data import stock_returns
 
 KEY = jax.random.key(0)
+SCALE, PERSISTENCE, SIGMA = 0.7, 0.97, 0.17
 
 
-def bootstrap_filter(scale=1):
-    model, size = ssm.StochasticVolatility(0.63, 0.97, 0.17), 10_000 * scale
-    y = ssm.simulate(model, KEY, 1000).data.y[:, 0]
-    theirs = state_space_models.StochVol(mu=2 * np.log(0.63), rho=0.97, sigma=0.17)
-    problem = state_space_models.Bootstrap(ssm=theirs, data=np.array(y))
+def _with_particles(y, size):
+    import particles
+    from particles import state_space_models
 
-    def with_particles():
-        run = particles.SMC(fk=problem, N=size, resampling="systematic", collect="off")
-        run.run()
-        return run.logLt
+    model = state_space_models.StochVol(mu=2 * np.log(SCALE), rho=PERSISTENCE, sigma=SIGMA)
+    problem = state_space_models.Bootstrap(ssm=model, data=y)
 
+    def run():
+        smc = particles.SMC(fk=problem, N=size, resampling="systematic", collect="off")
+        smc.run()
+        return smc.logLt
+
+    return Peer("particles", run, target=2, tolerance=1e-3, compiles=True)
+
+
+def _with_pypomp(y, size):
+    """The same model, with the vectorised transition that its manual advises for a CPU."""
+    import pandas as pd
+    import pypomp
+
+    def rinit(theta_, key, covars, t0):
+        return {"X": theta_["sigma"] / jnp.sqrt(1 - theta_["rho"] ** 2) * jax.random.normal(key)}
+
+    @pypomp.vectorized
+    def rproc(X_, theta_, key, covars, t, dt):
+        noise = jax.random.normal(key, X_["X"].shape)
+        return {"X": theta_["rho"] * X_["X"] + theta_["sigma"] * noise}
+
+    def dmeas(Y_, X_, theta_, covars, t):
+        log_var = X_["X"] + 2 * jnp.log(theta_["scale"])
+        return -(np.log(2 * np.pi) + log_var + Y_["y"] ** 2 * jnp.exp(-log_var)) / 2
+
+    theta = pypomp.PompParameters({"scale": SCALE, "rho": PERSISTENCE, "sigma": SIGMA})
+    table = pd.DataFrame({"y": y}, index=np.arange(1.0, len(y) + 1))
+    model = pypomp.Pomp(table, theta, ["X"], 0.0, rinit, rproc, dmeas=dmeas, nstep=1)
+
+    def run():
+        model.pfilter(size, key=KEY)
+        return float(np.ravel(model.theta.logLik)[0])
+
+    return Peer("pypomp", run, target=3, tolerance=1e-3, compiles=True)
+
+
+def bootstrap_filter(scale=1, peer=_with_particles):
+    y, size = stock_returns(1000), 10_000 * scale
     return Workload(
-        "Bootstrap filter, volatility model, 10,000 particles, T = 1,000",
+        "Bootstrap filter: volatility of the S&P 500, 10,000 particles, T = 1,000",
         lambda model, y, key: ssm.log_likelihood(model, y, method=ssm.Particle(key, size)),
-        (model, y, KEY),
-        [Peer("particles", with_particles, target=2, tolerance=1e-3)],
+        (ssm.StochasticVolatility(SCALE, PERSISTENCE, SIGMA), y, KEY),
+        [peer(y, size)],
     )
+
+
+def beside_pypomp(scale=1):
+    return bootstrap_filter(scale, _with_pypomp)
 
 
 def numpy_ml_smoother(y, size):

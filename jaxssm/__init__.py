@@ -54,6 +54,7 @@ from ._inference.one_step import one_step_estimates
 from ._io.old_pickles import add_former_modules as _add_former_modules
 from ._io.save import load, save
 from ._numerics.faults import AccuracyWarning, FitWarning
+from ._numerics.plan import execution_plan
 from ._numerics.platform import enable_small_loops as _enable_small_loops
 from ._parameters.fields import constant, covariance, interval, nonnegative, positive, real, simplex
 from ._parameters.layout import parameter_names
@@ -119,6 +120,7 @@ __all__ = [
     "covariance",
     "datasets",
     "diagnostics",
+    "execution_plan",
     "extend",
     "filter",
     "fit",

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
+from tests.lowering import conditions_in_scans, lowered_for_accelerators
 
 KEY = jax.random.key(0)
 Y = np.array([0.9, 1.3, np.nan, 0.8, 1.1, 1.6, 1.0, 0.7])
@@ -130,12 +131,9 @@ def test_each_verb_runs_in_float32_and_lowers_with_its_gradient_or_says_what_to_
             with pytest.raises(TypeError, match=re.compile("use|choose|pass|`smooth` gives", re.I)):
                 VERBS[verb](*arguments)
         results = everything(*arguments)
-        text = (
-            jax.jit(with_gradients)
-            .trace(*arguments)
-            .lower(lowering_platforms=("cuda", "tpu"))
-            .as_text()
-        )
+        lowered = lowered_for_accelerators(with_gradients, *arguments)
+    text = lowered.as_text()
+    assert conditions_in_scans(lowered) == []
     assert all(np.isfinite(x).all() and x.dtype.itemsize == 4 for x in results.values())
     assert_allclose(results["log_likelihood"], expected, rtol=0.05 if name == "Particle" else 1e-5)
     assert "f64" not in text

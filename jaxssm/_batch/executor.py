@@ -5,7 +5,6 @@ A member's result depends on its index alone, so it is the same however the work
 
 import collections
 import contextlib
-import functools
 import math
 import os
 import time
@@ -17,20 +16,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int, PyTree
 
 from jaxssm._compilation.program import is_debugging, program
 from jaxssm._data.padding import rounded_up
 from jaxssm._numerics import platform
-from jaxssm._numerics.arrays import is_key
 from jaxssm._numerics.faults import check_count
+from jaxssm._numerics.plan import on_cpu, planned_for
 from jaxssm._numerics.platform import Effort
 
+from .chunk_program import ChunkProgram
+
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024
-# A batched member may need this many times the memory of its data, and a chunk this many bytes.
-_WORKING_FACTOR, _CHUNK_BYTES = 256, 2**31
+# A chunk may need this many bytes. Before its program has been compiled, a batched member is taken
+# to need this many times the memory of its data.
+_CHUNK_BYTES, _WORKING_FACTOR = 2**31, 64
 # Compiled code cannot be interrupted, so a chunk on a CPU takes on only this much work.
 _CHUNK_SECONDS = 0.2
 
@@ -53,6 +54,7 @@ class Job(NamedTuple):
     Attributes:
         items: arrays with a row for each member, or `None`.
         member_bytes: the size of one member's data.
+        before_pilot: the user's own settings, if `shared` holds the results of a pilot fit.
     """
 
     member: Callable[[Any, Int[Array, ""], Any], PyTree]
@@ -61,6 +63,7 @@ class Job(NamedTuple):
     size: int
     member_bytes: int
     shortcut: Shortcut | None = None
+    before_pilot: PyTree = None
 
 
 class Options(NamedTuple):
@@ -71,59 +74,9 @@ class Options(NamedTuple):
     progress: bool | None = None
     checkpoint: str | os.PathLike | None = None
 
-
-def _on_one_device(member: Callable, shared: PyTree, indices: Array, items: PyTree) -> PyTree:
-    """The arrays of each member's result. Rows whose index is negative are padding."""
-
-    def one(index: Array, item: PyTree) -> PyTree:
-        return eqx.filter(member(shared, index, item), eqx.is_array)
-
-    if not platform.on_cpu():
-        return jax.vmap(one)(jnp.maximum(indices, 0), items)
-    once = jax.jit(one, inline=platform.INLINE)
-    shapes = jax.eval_shape(once, *jax.tree.map(lambda x: x[0], (indices, items)))
-    blank = jax.tree.map(lambda x: jnp.zeros((len(indices), *x.shape), x.dtype), shapes)
-
-    def fill(row: Array, results: PyTree) -> PyTree:
-        result = once(*jax.tree.map(lambda x: x[row], (indices, items)))
-        return jax.tree.map(lambda rows, x: rows.at[row].set(x), results, result)
-
-    return lax.fori_loop(0, jnp.sum(indices >= 0), fill, blank)
-
-
-@program("a batch")
-def _run_chunk(
-    member: Callable, shared: PyTree, indices: Array, items: PyTree, mesh: Mesh | None
-) -> PyTree:
-    """Compute one chunk. Random keys in the results become raw bits, which NumPy can hold."""
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-
-    def local(arrays: PyTree, indices: Array, items: PyTree) -> PyTree:
-        results = _on_one_device(member, eqx.combine(arrays, rest), indices, items)
-        return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, results)
-
-    if mesh is None:
-        return local(arrays, indices, items)
-    whole, split = PartitionSpec(), PartitionSpec("members")
-    spread = jax.shard_map(
-        local, mesh=mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
-    )
-    return lax.with_sharding_constraint(spread(arrays, indices, items), NamedSharding(mesh, whole))
-
-
-def _on_devices(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
-    """Put arrays on the default device, or on the mesh by `spec`. Each process has them whole."""
-
-    def place(x: Any) -> Any:
-        if not eqx.is_array(x) or mesh is None:
-            return jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x
-        if is_key(x):
-            bits = place(jax.random.key_data(x))
-            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(x))
-        host, sharding = np.asarray(x), NamedSharding(mesh, spec)
-        return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
-
-    return jax.tree.map(place, tree)
+    def planned(self) -> contextlib.AbstractContextManager:
+        """A context with the plan that suits the devices of any mesh."""
+        return planned_for(self.mesh.devices.flat if isinstance(self.mesh, Mesh) else ())
 
 
 class Part(NamedTuple):
@@ -138,12 +91,11 @@ class _Chunk(NamedTuple):
 
     Attributes:
         first: the first member of the part that they belong to.
-        indices: the member in each row, over all devices. Padding is -1, and last on each device.
         earlier: the leaves of that part, if these are members for which a shortcut has failed.
     """
 
     first: int
-    indices: Int[np.ndarray, " rows"]
+    members: Int[np.ndarray, " n"]
     earlier: list[np.ndarray] | None = None
 
 
@@ -154,9 +106,10 @@ class Chunks:
     arguments, under all of the caller's settings, and the workers only execute.
 
     Attributes:
-        capacity: the rows of a chunk on each device. It is fixed, so that one program serves.
+        capacity: the most rows of a chunk on each device. A program always has the same number.
         used: how many of those rows hold members in the next chunk. The rest are padding.
         max_used: the limit of `used`.
+        budget: the bytes that a chunk may need on each device, if its size is left to us.
         adapts_size: whether `used` follows the time that the members take.
         parts: the finished results, by the index of their first member.
     """
@@ -168,16 +121,17 @@ class Chunks:
             mesh = Mesh(mesh.devices.ravel(), ("members",))
         self.job, self.mesh = job._replace(items=jax.tree.map(np.asarray, job.items)), mesh
         self.devices = 1 if mesh is None else mesh.size
-        self.workers = platform.core_count() if platform.on_cpu() and mesh is None else 1
+        self.workers = platform.core_count() if on_cpu() and mesh is None else 1
         self.capacity, self.max_used = _chunk_rows(job, options, self.workers, self.devices)
+        self.budget = None if on_cpu() or options.chunk_size is not None else _CHUNK_BYTES
         # Several processes must agree on every chunk, so they cannot size it by their own timings.
-        self.adapts_size = platform.on_cpu() and (mesh is None or jax.process_count() == 1)
+        self.adapts_size = on_cpu() and (mesh is None or jax.process_count() == 1)
         self.used = 1 if self.adapts_size else self.max_used
         # Each part is stored under its first member, so no interruption can put one out of place.
         self.parts: dict[int, Part] = {} if saved is None else {0: saved}
         self.x64 = bool(jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
         self.pool = ThreadPoolExecutor(self.workers)
-        self._programs: dict[bool, tuple[Callable, PyTree]] = {}
+        self._programs: dict[bool, ChunkProgram] = {}
 
     def run(self) -> Iterator[int]:
         """Run the members that have no result yet, and yield the size of each finished chunk."""
@@ -185,9 +139,10 @@ class Chunks:
         first, waiting = start, collections.deque[Future[int | _Chunk]]()
         while first < self.job.size or waiting:
             if first < self.job.size:
-                chunk = _Chunk(first, self._indices(first))
-                waiting.append(self._submit(chunk))
-                first += int(np.sum(chunk.indices >= 0))
+                rows = min(self.used, self._program(self.job.shortcut).capacity) * self.devices
+                members = np.arange(first, min(first + rows, self.job.size))
+                waiting.append(self._submit(_Chunk(first, members)))
+                first += len(members)
             # A queue keeps the workers busy behind a slow member. It starts short, since the
             # first chunks are sized before any member has been timed.
             queue = self.workers * (1 if first - start <= 8 * self.workers else 4)
@@ -214,66 +169,62 @@ class Chunks:
                 del self.parts[first]
         return self.parts[0] if firsts else Part(0, [])
 
-    def _indices(self, first: int) -> Int[np.ndarray, " rows"]:
-        """The member in each row of the next chunk, or -1."""
-        slots, used = np.arange(self.capacity)[None], self.used
-        indices = first + used * np.arange(self.devices)[:, None] + slots
-        return np.where((slots < used) & (indices < self.job.size), indices, -1).ravel()
+    def _program(self, shortcut: Shortcut | None) -> ChunkProgram:
+        """The program of this shortcut, or else of the job in full, compiled when first needed."""
+        if (kind := shortcut is None) not in self._programs:
+            job, sizes = self.job, (self.capacity, self.budget)
+            shared = (shortcut or job).shared
+            self._programs[kind] = ChunkProgram(job.member, shared, job.items, self.mesh, *sizes)
+        return self._programs[kind]
 
     def _submit(self, chunk: _Chunk) -> Future[int | _Chunk]:
-        """Start a chunk, by the job's shortcut unless that has failed for it already."""
-        job, mesh = self.job, self.mesh
-        shortcut = job.shortcut if chunk.earlier is None else None
-        rows = (chunk.indices.astype(np.int32), jax.tree.map(lambda x: x[chunk.indices], job.items))
-        rows = _on_devices(rows, mesh, PartitionSpec("members"))
-        if (kind := shortcut is None) not in self._programs:
-            shared = _on_devices((shortcut or job).shared, mesh, PartitionSpec())
-            with self._own_mesh():
-                given = (job.member, shared, *rows, mesh)
-                compiled = (
-                    None if is_debugging() else _run_chunk.compiled_for(*given, effort=Effort.FULL)
-                )
-            self._programs[kind] = compiled or _run_chunk, shared
-        execute, shared = self._programs[kind]
-        work = functools.partial(execute, job.member, shared, *rows, mesh)
+        """Start as much of a chunk as fits, by the job's shortcut unless that has failed for it."""
+        compiled = self._program(self.job.shortcut if chunk.earlier is None else None)
+        indices = np.full((self.devices, compiled.capacity), -1)
+        shares = np.array_split(chunk.members[: indices.size], self.devices)
+        for row, share in zip(indices, shares, strict=True):
+            row[: len(share)] = share
+        given = (compiled.work(indices.ravel()), chunk, indices.ravel() >= 0)
         if not is_debugging():
             # A CPU computation runs on the thread that calls it, and frees the interpreter.
-            return self.pool.submit(self._execute, work, chunk, shortcut)
-        with self._own_mesh():
-            (done := Future[int | _Chunk]()).set_result(self._execute(work, chunk, shortcut))
+            return self.pool.submit(self._execute, *given)
+        with compiled.own_mesh():
+            (done := Future[int | _Chunk]()).set_result(self._execute(*given))
         return done
 
-    def _own_mesh(self) -> contextlib.AbstractContextManager:
-        """A context that sets the job's flat mesh, with which the caller's own would conflict."""
-        return contextlib.nullcontext() if self.mesh is None else jax.set_mesh(self.mesh)
-
-    def _execute(self, work: Callable, chunk: _Chunk, shortcut: Shortcut | None) -> int | _Chunk:
-        """Run one chunk. Store its results and count them, or else say what must be done again."""
-        began, real = time.perf_counter(), chunk.indices >= 0
+    def _execute(
+        self, work: Callable, chunk: _Chunk, real: Bool[np.ndarray, " rows"]
+    ) -> int | _Chunk:
+        """Compute the `real` rows. Store and count a finished part, or else say what it lacks."""
+        began, (done, left) = time.perf_counter(), np.split(chunk.members, [real.sum()])
         with jax.enable_x64(self.x64):
-            results = jax.tree.map(lambda x: np.asarray(x.addressable_data(0)), work())
-        leaves = [x[real] for x in jax.tree.leaves(results)]
+            results = jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[real], work())
+        leaves = jax.tree.leaves(results)
         if chunk.earlier is not None:
             for whole, new in zip(chunk.earlier, leaves, strict=True):
-                whole[chunk.indices[real] - chunk.first] = new
+                whole[done - chunk.first] = new
             leaves = chunk.earlier
-        elif self.adapts_size:
-            # A few quick members say little about the rest, so the chunks grow by steps.
-            growth = min(_CHUNK_SECONDS / (time.perf_counter() - began), 8)
-            rows = math.ceil(real.sum() / self.devices)
-            self.used = min(max(int(growth * rows), 1), self.max_used)
-        if shortcut is not None and (failed := real & shortcut.failed(results)).any():
-            again = np.where(failed, chunk.indices, -1).reshape(self.devices, -1)
-            return _Chunk(chunk.first, np.sort(again)[:, ::-1].ravel(), leaves)
-        self.parts[chunk.first] = Part(len(leaves[0]), leaves)
-        return len(leaves[0])
+        else:
+            left = left if self.job.shortcut is None else done[self.job.shortcut.failed(results)]
+            self._adapt_size(len(done), time.perf_counter() - began)
+        if len(left) > 0:
+            return _Chunk(chunk.first, left, leaves)
+        count = len(leaves[0]) if leaves else len(done)
+        self.parts[chunk.first] = Part(count, leaves)
+        return count
+
+    def _adapt_size(self, count: int, seconds: float) -> None:
+        """A few quick members say little about the rest, so the chunks grow by steps."""
+        if self.adapts_size:
+            rows = min(_CHUNK_SECONDS / seconds, 8) * math.ceil(count / self.devices)
+            self.used = min(max(int(rows), 1), self.max_used)
 
 
 def _chunk_rows(job: Job, options: Options, workers: int, devices: int) -> tuple[int, int]:
     """The rows that a chunk has on each device, and the most of them that hold members."""
     if options.chunk_size is not None:
         capacity = check_count("chunk_size", options.chunk_size)
-    elif platform.on_cpu():
+    elif on_cpu():
         # One shape serves every batch, and only the rows in use are run.
         capacity = min(_CPU_CHUNK, max(_CHUNK_BYTES // (16 * job.member_bytes), 1))
         return capacity, min(capacity, math.ceil(job.size / (8 * workers * devices)))

@@ -30,7 +30,7 @@ from jaxssm._estimation.fit_result import Fit, Model
 from jaxssm._estimation.options import Request, needs_e_step
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import FitWarning, warn
-from jaxssm._numerics.platform import sweep
+from jaxssm._numerics.plan import sweep
 
 from .executor import Job, Options, Shortcut
 from .progress import run_job
@@ -78,18 +78,21 @@ def fit_batch(
     model = checked_model(model)
     batch = as_batch(batch, model, lenient=holds_nothing(fit_options.get("fixed")))
     example = first_member(batch)
-    start, request = plan_fits(model, example, lambda: batch, fit_options)
+    start, request, given = plan_fits(model, example, lambda: batch, fit_options)
     count = member_count(batch)
     if is_traced((start, request, batch)):
         return sweep(lambda item: fit_member((start, request), *item), (jnp.arange(count), batch))
-    fits = _run_fits(start, batch, request, Options(mesh, chunk_size, progress, checkpoint))
+    with (options := Options(mesh, chunk_size, progress, checkpoint)).planned():
+        fits = _run_fits(start, batch, request, options, given)
     label_fits(fits, start, example, request, batch.labels.units)
     if not np.asarray(fits.converged).all():
         warn(f"Some fits did not converge: {fits.status.message}. See `status`.", FitWarning)
     return fits
 
 
-def _run_fits(model: Model, batch: AbstractData, request: Request, options: Options) -> Fit[Model]:
+def _run_fits(
+    model: Model, batch: AbstractData, request: Request, options: Options, before_pilot: PyTree
+) -> Fit[Model]:
     """Fit every member. A short job is padded, so that it shares its program with similar ones."""
     example, count = first_member(batch), member_count(batch)
 
@@ -99,7 +102,8 @@ def _run_fits(model: Model, batch: AbstractData, request: Request, options: Opti
             shape = (count, *form.data.y.shape[:-1])
             members = Padded.to_shape(time_series(batch), shape, checked=False)
         shortcut = shortcut_for(model, request, batch)
-        job = Job(fit_member, (model, request), members, count, byte_count(form.data), shortcut)
+        sizes = (count, byte_count(form.data))
+        job = Job(fit_member, (model, request), members, *sizes, shortcut, before_pilot)
         fits = as_requested(run_job(job, options), request, shortcut)
         return fits, status_of_search(fits, request)
 
@@ -114,25 +118,27 @@ def _run_fits(model: Model, batch: AbstractData, request: Request, options: Opti
 
 def plan_fits(
     model: Model, example: AbstractData, batch: Callable[[], AbstractData], options: dict[str, Any]
-) -> tuple[Model, Request]:
+) -> tuple[Model, Request, PyTree]:
     """The starting model and the options for fits to data like `example`, with every size chosen.
 
     A method's sizes, such as those of a grid, must suit every member at parameters near its
     estimates. So if any are left to choose, a pilot fit to the pooled data comes first, and becomes
-    the start. `batch` returns the members, and is called only in that case.
+    the start. `batch` returns the members, and is called only in that case. The last result is then
+    the model and the options as they were before, and is otherwise `None`.
     """
     model, request = plan_fit(model, example, **options)
     method = request.method
     if not (isinstance(method, AbstractAdaptive) and method.chooses_sizes()):
-        return model, request
+        return model, request, None
     if is_traced((model, example)):
-        return model, dataclasses.replace(request, method=method.sized_for(model, example))
+        return model, dataclasses.replace(request, method=method.sized_for(model, example)), None
     everything = pooled(batch())
     few = jax.tree.map(lambda x: x[:_PILOT_UNITS], everything)
     pilot = dataclasses.replace(request, method=method.pilot(model, few), covariance="observed")
     rough = compiled_fit(model, few, pilot)
-    model = rough.model if rough.converged else model
-    return model, dataclasses.replace(request, method=method.sized_for(model, everything))
+    start = rough.model if rough.converged else model
+    sized = dataclasses.replace(request, method=method.sized_for(start, everything))
+    return start, sized, (model, request)
 
 
 def shortcut_for(model: AbstractModel, request: Request, data: AbstractData) -> Shortcut | None:

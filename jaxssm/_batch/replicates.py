@@ -95,15 +95,22 @@ def run_replicates(
     if source.model is not None:
         example = simulate(source.model, source.key, source.design).data
     job = Job(_replicate, (source, estimator), None, count, byte_count(example))
-    if callable(estimator):
-        return _as_study(run_job(job, how), truth, model)
-    start, request = plan_fits(estimator[0], example, lambda: _pilot(source), estimator[1])
+    with how.planned():
+        results = run_job(job, how) if callable(estimator) else _fits(job, example, how)
+    return _as_study(results, truth, model)
+
+
+def _fits(job: Job, example: AbstractData, how: Options) -> Fit:
+    """Run a job whose estimator is a starting model and options for `fit`."""
+    source, (model, options) = job.shared
+    start, request, given = plan_fits(model, example, lambda: _pilot(source), options)
     shortcut = shortcut_for(start, request, example)
     shortcut = shortcut and shortcut._replace(shared=(source, shortcut.shared))
-    job = job._replace(shared=(source, (start, request)), shortcut=shortcut)
+    given = given and (source, given)
+    job = job._replace(shared=(source, (start, request)), shortcut=shortcut, before_pilot=given)
     results = as_requested(run_job(job, how), request, shortcut)
     label_fits(results, start, example, request)
-    return _as_study(results, truth, model)
+    return results
 
 
 def _as_study(results: PyTree, truth: PyTree, model: AbstractModel) -> Study:

@@ -24,6 +24,7 @@ import jax.extend.backend
 import jaxlib.version
 import numpy as np
 
+from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import core_count, memory_limit
 
 _PACKAGE = Path(__file__).parents[1]
@@ -179,8 +180,9 @@ def _processor() -> list[str]:
 
 
 def _settings() -> tuple[Any, ...]:
-    """JAX's settings on this thread, and XLA's flags, both as given and as XLA has read them."""
+    """The settings of this thread, and XLA's flags, both as given and as XLA has read them."""
     values = sorted(jax.config.values.items())
     settings = [(name, x) for name, x in values if not _HARMLESS_SETTING.search(name)]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return settings, flags, jax.extend.backend.get_compile_options(1, 1).SerializeAsString()
+    as_read = jax.extend.backend.get_compile_options(1, 1).SerializeAsString()
+    return settings, on_cpu(), flags, as_read

@@ -16,6 +16,7 @@ import jax
 from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
+from jaxssm._numerics.plan import devices_of, planned_for
 from jaxssm._numerics.platform import INLINE, Effort, compiler_options
 
 from . import disk_cache
@@ -25,11 +26,23 @@ from .notice import notice_if_slow
 
 Result = TypeVar("Result")
 Function = TypeVar("Function", bound=Callable[..., Any])
-Runner = Callable[[Sequence[Any]], Any]
 
 # JAX reads these settings while a computation runs, and only on the thread that set them.
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_debug_key_reuse")
 _REFUSES_CALLBACKS = contextvars.ContextVar("refuses_callbacks", default=False)
+
+
+class Runner(NamedTuple):
+    """A compiled function, with the machine code of each of its parts."""
+
+    run: Callable[..., Any]
+    parts: tuple[jax.stages.Compiled, ...]
+
+    def peak_bytes(self) -> int:
+        """The memory that it needs on one device, or zero if the backend does not say."""
+        found = (part.memory_analysis() for part in self.parts)
+        kinds = ("temp_size_in_bytes", "argument_size_in_bytes", "output_size_in_bytes")
+        return max(sum(getattr(memory, kind, 0) for kind in kinds) for memory in found)
 
 
 class Program(Generic[Result]):
@@ -48,17 +61,19 @@ class Program(Generic[Result]):
         """Run the function. `effort` says how hard to optimise it, if it has to be compiled."""
         outline, arrays = Outline.of(arguments)
         if not runs_at_once(arrays):
-            return self.jitted(*arguments)
-        return self._runner(outline, arrays, effort)(arrays)
+            with planned_for(devices_of(arrays)):
+                return self.jitted(*arguments)
+        return self._runner(outline, arrays, effort).run(arrays)
 
-    def compiled_for(self, *arguments: Any, effort: Effort) -> Callable[..., Result]:
+    def compiled_for(self, *arguments: Any, effort: Effort) -> Runner:
         """The function, compiled now for arguments like these. Any thread may then call it."""
         outline, arrays = Outline.of(arguments)
         if not runs_at_once(arrays):
             with notice_if_slow(self.task, kept_on_disk=False):
-                return self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
-        run = self._runner(outline, arrays, effort)
-        return lambda *arguments: run(Outline.of(arguments)[1])
+                function = self.jitted.lower(*arguments).compile()  # pyright: ignore[reportFunctionMemberAccess]
+            return Runner(function, (function.compiled,))
+        run, parts = self._runner(outline, arrays, effort)
+        return Runner(lambda *arguments: run(Outline.of(arguments)[1]), parts)
 
     def _runner(self, given: Outline, arrays: Sequence[Any], effort: Effort) -> Runner:
         memory, call = _in_memory(), (self, given, effort)
@@ -73,8 +88,10 @@ class Program(Generic[Result]):
         self, given: Outline, arrays: Sequence[Any], options: Mapping[str, Any]
     ) -> Runner | None:
         """A function of the arrays alone, or `None` if the program is refused."""
-        found = _prepared(self, given, arrays, options)
-        return None if found is None else found.finish().run
+        if (found := _prepared(self, given, arrays, options)) is None:
+            return None
+        executable = found.finish()
+        return Runner(executable.run, (executable.code,))
 
 
 class ProgramInTwoParts(Program[Result]):
@@ -100,7 +117,7 @@ class ProgramInTwoParts(Program[Result]):
         if second is None:
             return None
         end, start = second.finish(), compiling.result()
-        return lambda arrays: end.run([*start.outputs(arrays), *arrays])
+        return Runner(lambda x: end.run([*start.outputs(x), *x]), (start.code, end.code))
 
 
 class _Prepared(NamedTuple):

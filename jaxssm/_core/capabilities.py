@@ -45,6 +45,11 @@ class AbstractExpectation(eqx.Module):
         If it returns `None`, as it does by default, Q is maximised numerically.
         """
 
+    def _partial_maximiser(self, model: Any, layout: Layout) -> tuple[Any, tuple[str, ...]]:
+        """`model` after the part of the M-step that has a closed form, and that part's fields."""
+        best = self.maximiser(model, layout)
+        return (model, ()) if best is None else (best, tuple(x.path for x in layout.blocks))
+
 
 class AbstractSampledExpectation(AbstractExpectation):
     """An E-step by Monte Carlo, which keeps its draws of the hidden data."""

@@ -13,7 +13,7 @@ from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.padding import Padded
 from jaxssm._numerics import loops
 from jaxssm._numerics.faults import Fault
-from jaxssm._numerics.platform import sweep
+from jaxssm._numerics.plan import sweep
 
 from .status import Status, worst_unit
 

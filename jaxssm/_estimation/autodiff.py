@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree, Scalar
 from jaxssm._core.capabilities import AbstractMonteCarlo
 from jaxssm._core.method import AbstractMethod
 from jaxssm._numerics import loops
-from jaxssm._numerics.platform import sweep
+from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.layout import Vector
 
 FIT_HAS_NO_DERIVATIVE = "`fit` cannot be differentiated. Differentiate `log_likelihood` instead."

@@ -21,7 +21,7 @@ from jaxssm._estimation.options import free_layout
 from jaxssm._numerics.arrays import describe, is_traced
 from jaxssm._numerics.faults import AccuracyWarning, check_choice, warn
 from jaxssm._numerics.linalg import matvec, sandwich
-from jaxssm._numerics.platform import sweep
+from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.layout import Fixed, Layout, Vector
 
 from .information import derivative

@@ -11,8 +11,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Scalar
 
 from . import loops
+from .arrays import select
 from .linalg import accumulated_rounding, matvec, outer, reciprocal_or_zero, vecmat
-from .platform import one_at_a_time
+from .platform import anywhere, one_at_a_time
 
 
 class Concentration(NamedTuple):
@@ -113,4 +114,5 @@ def _solve(
     # This bounds the condition number, and is NaN if the columns are collinear.
     condition = len(gram) * jnp.sum(root**2)
     safe = condition < jnp.finfo(gram.dtype).eps ** -0.5
-    return loops.cond(safe, by_normal_equations, by_svd), gram
+    usual = by_normal_equations()
+    return loops.cond(anywhere(~safe), lambda: select(safe, usual, by_svd()), lambda: usual), gram

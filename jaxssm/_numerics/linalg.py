@@ -150,6 +150,33 @@ def ldl(
     return factor, flush(variances, jnp.abs(variances) <= negligible), inverse
 
 
+@jax.custom_jvp
+def invert(matrix: Float[ArrayLike, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
+    """The inverse and the log of the absolute determinant, by Gauss-Jordan with row pivoting."""
+    matrix = jnp.asarray(matrix)
+    size = len(matrix)
+
+    def eliminate(rows: Array, column: Array) -> tuple[Array, Scalar]:
+        index = jnp.arange(size)
+        pivot = jnp.argmax(jnp.where(index >= column, jnp.abs(rows[:, column]), -1))
+        row = rows[pivot]
+        rows = jnp.where(index[:, None] == pivot, rows[column][None], rows)
+        scaled = row / row[column]
+        eliminated = rows - outer(rows[:, column], scaled)
+        return jnp.where(index[:, None] == column, scaled[None], eliminated), row[column]
+
+    both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    rows, pivots = short_scan(eliminate, both, jnp.arange(size))
+    return rows[:, size:], jnp.log(jnp.abs(pivots)).sum()
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    inverse, log_determinant = invert(*primals)
+    relative = matmul(inverse, tangents[0])
+    return (inverse, log_determinant), (-matmul(relative, inverse), diagonal(relative).sum())
+
+
 def covariance_root(cov: Float[Array, "n n"], *, pivot: bool = True) -> Float[Array, "n n"]:
     """A matrix R with `cov = R Rᵀ`; without pivoting, the Cholesky factor."""
     factor, variances, _ = ldl(cov, pivot=pivot)

@@ -1,4 +1,4 @@
-"""Every choice that depends on the device or on the version of jaxlib."""
+"""What depends on the machine or on the version of jaxlib. `plan.py` chooses the algorithms."""
 
 import contextlib
 import enum
@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from . import loops
 from .arrays import select
+from .plan import default_platform, on_cpu
 
 _OPTIONS = "--xla_backend_extra_options="
 _SMALL_LOOP = "xla_cpu_small_while_loop_byte_threshold"
@@ -52,19 +53,6 @@ def with_small_loops(flags: str) -> str:
         return f"{flags} {_OPTIONS}{option}".strip()
     start_of_list = rf"({_OPTIONS}[\"']?)(?=([^\s\"'])?)"
     return re.sub(start_of_list, lambda found: found[1] + option + ("," if found[2] else ""), flags)
-
-
-def on_cpu() -> bool:
-    """Whether computations run on a CPU by default."""
-    return jax.default_backend() == "cpu"
-
-
-def sweep(function: Callable[[Any], PyTree], items: PyTree) -> PyTree:
-    """Map a long computation over a leading axis: by `lax.map` on a CPU, and otherwise by `vmap`.
-
-    A CPU runs many small compiled loops faster than one batched loop, and in less memory.
-    """
-    return lax.map(function, items) if on_cpu() else jax.vmap(function)(items)
 
 
 def _explicit_mesh(tree: PyTree) -> AbstractMesh | None:
@@ -100,6 +88,8 @@ def in_one_kernel(test: Callable[[Any], Array], tree: PyTree) -> Int[Array, ""]:
     """
     arrays, rest = eqx.partition(tree, eqx.is_array)
     arrays = lax.stop_gradient(arrays)
+    if not on_cpu():
+        return test(eqx.combine(arrays, rest)).astype(jnp.int32)
 
     def body(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         inside, _ = lax.optimization_barrier((arrays, carry))
@@ -111,7 +101,10 @@ def in_one_kernel(test: Callable[[Any], Array], tree: PyTree) -> Int[Array, ""]:
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Keep a LAPACK call unbatched under `vmap`: batched ones can deadlock on jaxlib 0.10."""
-    return sequential_vmap(function) if on_cpu() else function
+    unbatched = sequential_vmap(function)
+    if on_cpu():
+        return unbatched
+    return lambda *arrays: lax.platform_dependent(*arrays, cpu=unbatched, default=function)
 
 
 def eigh(matrix: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
@@ -196,7 +189,7 @@ class Effort(enum.Enum):
 
 def compiler_options(effort: Effort) -> dict[str, Any]:
     """XLA's options for this effort, on the versions of jaxlib that are known to have them."""
-    if effort is Effort.FULL or not on_cpu() or _jaxlib_version() > (0, 12):
+    if effort is Effort.FULL or default_platform() != "cpu" or _jaxlib_version() > (0, 12):
         return {}
     # Each part of the machine code has a cost of its own, so there is only one for each core.
     options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": core_count()}

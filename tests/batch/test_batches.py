@@ -1,5 +1,6 @@
 """Batches, studies and the bootstrap."""
 
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
@@ -20,8 +21,10 @@ LEVEL = ssm.LocalLevel(0.5, 1.0)
 
 
 @pytest.mark.parametrize("device", ["cpu", "accelerator"])
-def test_one_bad_member_leaves_a_thousand_fits_intact(device, monkeypatch):
-    monkeypatch.setattr("jaxssm._numerics.platform.on_cpu", lambda: device == "cpu")
+def test_one_bad_member_leaves_a_thousand_fits_intact(device, request):
+    plan = contextlib.ExitStack()
+    plan.enter_context(ssm.execution_plan(device))
+    request.addfinalizer(plan.close)
     y = np.array(ssm.simulate(LEVEL, KEY, ssm.Panel(np.ones((1000, 100)))).data.y[..., 0])
     y[17, 40] = np.inf
     with pytest.warns(ssm.FitWarning, match="1 INVALID_DATA"):

@@ -207,3 +207,21 @@ def test_results_open_in_a_process_that_has_done_nothing_else(tmp_path):
     paths = [tmp_path / "y", tmp_path / "x", *RESULT_FILES]
     subprocess.run([sys.executable, "-c", script, *paths], check=True, cwd=SAVED.parents[2])
     assert_same(ssm.load(tmp_path / "y"), [results, *results])
+
+
+@pytest.mark.slow
+def test_a_saved_checkpoint_resumes_though_its_pilot_fit_now_rounds_otherwise(tmp_path):
+    def study(seed, replicates):
+        model, key = ssm.OrnsteinUhlenbeck(), jax.random.key(seed)
+        return ssm.study(model, key, 40, replicates=replicates, checkpoint=path).fits.log_likelihood
+
+    path = tmp_path / "checkpoint"
+    path.write_bytes((SAVED / "v1" / "diffusion_study.checkpoint").read_bytes())
+    with pytest.raises(ValueError, match="other results"):
+        study(1, 3)
+    with pytest.warns(ssm.FitWarning, match="its results are kept"):
+        found = study(0, 3)
+    np.testing.assert_allclose(found[:2], [-26.50326247, -41.44297587])
+    np.testing.assert_array_equal(study(0, 3), found)
+    with pytest.raises(ValueError, match="not a checkpoint of these settings"):
+        study(1, 3)

@@ -49,14 +49,17 @@ def surrogate(
 
 
 def m_step(minus_q: Objective) -> Vector:
-    """The natural coordinates that maximise Q: in closed form if the family has one."""
+    """The natural coordinates that maximise Q: in closed form as far as the family has one."""
     assert isinstance(minus_q.method, _Surrogate)
-    exact = minus_q.method.expectation.maximiser(minus_q.model, minus_q.layout)
-    if exact is not None:
-        return minus_q.layout.values(exact)
+    expectation, layout = minus_q.method.expectation, minus_q.layout
+    model, solved = expectation._partial_maximiser(minus_q.model, layout)
+    if (rest := layout.without(solved)).size == 0:
+        return layout.values(model)
     # Near its limit EM gains very little in a step, so this must be far tighter than a fit.
     tolerance = jnp.finfo(minus_q.size.dtype).eps ** 1.5 * minus_q.size
-    return maximise(Problem(minus_q, LBFGS(), jnp.int32(200), tolerance)).progress.best.values
+    objective = surrogate(expectation, model, minus_q.data, rest)
+    found = maximise(Problem(objective, LBFGS(), jnp.int32(200), tolerance)).progress.best.values
+    return layout.values(rest.assign(model, found))
 
 
 class _AbstractEM(AbstractOptimizer):

@@ -32,6 +32,8 @@ from .profile_hessian import Concentrated, padded
 _MARGIN = 4
 # An eigenvalue of the Hessian, scaled to a unit diagonal, is suspicious below this.
 _WEAK = 0.01
+# With more parameters than this, a Hessian is costly and nearly always has such an eigenvalue.
+_MANY_PARAMETERS = 64
 
 
 class FlatnessEvidence(NamedTuple):
@@ -113,7 +115,11 @@ class FlatnessCheck(NamedTuple):
         binding = quadratic.gradient**2 > eps**0.125 * jnp.abs(information)
         # A standard error far beyond the parameter's own size suggests a ridge along its axis.
         imprecise = ((scale == 0) | (jnp.abs(quadratic.point) < eps**0.125 * scale)) & ~binding
-        suspicious = jnp.any((jnp.abs(curvature.eigenvalues) < _WEAK) | imprecise)
+        weak = _WEAK
+        if len(scale) > _MANY_PARAMETERS:
+            # A ridge curves about as much as the slope that is left, and far less than its root.
+            weak = jnp.clip(jnp.linalg.norm(curvature.slopes) ** 0.5, eps**0.25, _WEAK)
+        suspicious = jnp.any((jnp.abs(curvature.eigenvalues) < weak) | imprecise)
 
         # The step is lengthened a little along every axis, in case the gradient is only rounding.
         length = jnp.maximum(jnp.linalg.norm(curvature.slopes), eps**0.375)

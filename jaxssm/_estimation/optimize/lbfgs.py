@@ -73,7 +73,9 @@ class LBFGS(AbstractOptimizer):
         stale = state.steps >= max(40, 2 * len(point))
         ends = stale | ~(short | (dot(gradient, direction) > 0))
         state = select(short, state, new_line)._replace(steps=state.steps + 1)
-        return Proposal(state, point, jnp.where(ends, 0, preconditioner.gain(gradient)))
+        # If a Hessian is costly, go well past the tolerance, so that the next is the last.
+        gain = objective.hessian_cost**3 * preconditioner.gain(gradient)
+        return Proposal(state, point, jnp.where(ends, 0, gain))
 
     def backtrack(self, state: _State, best: Iterate, shorter: Vector) -> tuple[Any, Vector]:
         return state._replace(may_extend=jnp.array(False)), shorter

@@ -18,7 +18,8 @@ from .base import AbstractOptimizer, Proposal
 from .objective import Iterate, Objective
 from .preconditioner import Preconditioner
 
-# A run ends after 25 rejected points in a row, or after 5 steps that gain nothing.
+# A run ends after 25 rejected points in a row, or after 5 steps that gain nothing. It takes up to
+# 25 of those too, if the Hessian that follows is costly.
 _STALL_LIMIT, _STALL_OF_IDLE_STEP = 25, 5
 
 
@@ -99,7 +100,8 @@ def line_search_step(
 
     # Close to a maximum the losses differ by rounding alone, so only the gradient shows progress.
     progresses = trial.improved | (proposal.gain < state.least_gain) | (not optimizer.monotone)
-    stall_count = state.stall_count + jnp.where(trial.followed, _STALL_OF_IDLE_STEP, 1)
+    idle = max(round(_STALL_OF_IDLE_STEP / objective.hessian_cost), 1)
+    stall_count = state.stall_count + jnp.where(trial.followed, idle, 1)
     stall_count = jnp.where(trial.followed & progresses, 0, stall_count)
     done = (proposal.gain <= tolerance) | (stall_count >= _STALL_LIMIT) | jnp.isinf(trial.best.loss)
     least_gain = jnp.fmin(state.least_gain, proposal.gain)

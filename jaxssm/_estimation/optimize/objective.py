@@ -29,6 +29,8 @@ from ..autodiff import expand, value_and_gradient
 from .preconditioner import Curvature, Matrix, Preconditioner
 from .profile_hessian import Coefficients, merged, padded, profile_of
 
+_FEW_PARAMETERS = 16
+
 Held = Bool[Array, " p"] | None
 """The coordinates to keep at their starting values, as an array, so that no choice is compiled."""
 
@@ -138,6 +140,11 @@ class Objective(eqx.Module):
     def concentrated(self) -> Bool[np.ndarray, " p"]:
         """The coordinates that the method solves for, which no optimiser moves."""
         return self.layout.within(self.concentrated_paths)
+
+    @property
+    def hessian_cost(self) -> float:
+        """The gradients that a Hessian takes, as a multiple of those for a small model."""
+        return max(int(np.sum(~self.concentrated)) / _FEW_PARAMETERS, 1)
 
     @property
     def searched(self) -> "Objective":

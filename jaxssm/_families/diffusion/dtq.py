@@ -30,7 +30,9 @@ from .grid_checks import check_grid
 from .grid_selection import MOST_SUBSTEPS, choose_grid, choose_power, choose_substeps, is_full
 from .kernels.bridges import Bridges, SubstepLaws, run_bridges
 from .kernels.euler import Coordinate, EulerChain
-from .kernels.transition_density import Pairs, Quadrature, densities, pairs_of
+from .kernels.pairs import Pairs, pairs_of
+from .kernels.shared_steps import SharedSteps
+from .kernels.transition_density import Quadrature, densities
 from .protocol import AbstractDiffusion
 
 # `fit` doubles the substeps while the log-likelihood errs by more than both of these.
@@ -50,6 +52,7 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
 
     Args:
         substeps: the number of Euler steps between two observations. One gives Euler's likelihood.
+            Intervals of many different lengths share the step of a typical one instead.
         grid: increasing values of the state.
         extrapolate: whether to use Richardson extrapolation, 2 l(h / 2) - l(h), of the
             log-likelihood l. Its error is of second order in the step h.
@@ -78,6 +81,8 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
     _lengths: Float[Array, " lengths"] | None
     _finest: Scalar | None
     _stragglers: bool = eqx.field(static=True)
+    # That of `SharedSteps`, or zero if no intervals share a step.
+    _doublings: int = eqx.field(default=0, static=True, metadata={"added_in": 3})
 
     model_type: ClassVar[type] = AbstractDiffusion
     model_description: ClassVar[str] = "a diffusion with `drift` and `diffusion`"
@@ -98,11 +103,13 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
         _lengths: Array | None = None,
         _finest: Array | None = None,
         _stragglers: bool = True,
+        _doublings: int = 0,
     ) -> None:
         self.substeps = None if substeps is None else check_count("substeps", substeps)
         self.grid = None if grid is None else as_float_array(grid, "grid")
         self.extrapolate, self.power = bool(extrapolate), None if power is None else float(power)
         self._lengths, self._finest, self._stragglers = _lengths, _finest, _stragglers
+        self._doublings = _doublings
         if self.grid is not None:
             traced = is_traced(self.grid)
             nodes = np.arange(1, self.grid.size + 1) if traced else np.asarray(self.grid)
@@ -211,7 +218,7 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
         if is_traced(series):
             return dataclasses.replace(self, substeps=self.substeps or 16)
         summary = grid_selection.summarise(series)
-        lengths, other_lengths = grid_selection.common_lengths(summary)
+        lengths, others = grid_selection.common_lengths(summary)
         substeps, grid, power, finest = self.substeps, self.grid, self.power, self._finest
         if grid is None:
             if power is None:
@@ -222,9 +229,13 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
             while self.substeps is None and is_full(grid) and substeps > 2:
                 substeps //= 2
                 grid = choose_grid(model, summary, power, finest, substeps * halves)
+        substeps = substeps or 16
+        doublings, stragglers = grid_selection.choose_doublings(summary, others, finest, substeps)
         lengths, finest = jax.tree.map(lambda x: as_float_array(x, "times"), (lengths, finest))
-        chosen = {"_lengths": lengths, "_finest": finest, "_stragglers": other_lengths}
-        return type(self)(substeps or 16, grid, self.extrapolate, power=power, **chosen)
+        chosen = {"_lengths": lengths, "_finest": finest, "_stragglers": stragglers}
+        return type(self)(
+            substeps, grid, self.extrapolate, power=power, _doublings=doublings, **chosen
+        )
 
     def for_other_data(self) -> Self:
         return self if self._finest is None else type(self)(self.substeps, None, self.extrapolate)
@@ -288,7 +299,15 @@ class DTQ(AbstractAdaptive, AbstractWithEStep, AbstractPadding):
         numbers = len(self.grid) * (12 * len(self.grid) + 4 * len(pairs.dt)) * max(len(lengths), 1)
         check_memory(numbers, self.grid, f"A grid of {len(self.grid):,} nodes", "Use fewer.")
         nodes = Coordinate(self.power or 0.0).of(self.grid)
-        return Quadrature(nodes, lengths, self._finest, self._stragglers, self._retries_in_logs)
+        rule = Quadrature(nodes, lengths, self._finest, self._stragglers, self._retries_in_logs)
+        if self._doublings == 0:
+            return rule
+        typical = self._finest
+        if typical is None:
+            typical = jnp.nanmedian(
+                jnp.where(pairs.observed | ~pairs.observed.any(), pairs.dt, jnp.nan)
+            )
+        return rule._replace(shared=SharedSteps(typical, self._substeps, self._doublings))
 
     def _problem(
         self, model: AbstractDiffusion, data: AbstractData

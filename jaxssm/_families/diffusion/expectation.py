@@ -13,7 +13,8 @@ from jaxssm._core.method import Evaluation
 from jaxssm._numerics import loops
 
 from .kernels.euler import EulerChain, Factors
-from .kernels.transition_density import Densities, Pairs, Quadrature, densities
+from .kernels.pairs import Densities, Pairs
+from .kernels.transition_density import Quadrature, densities
 from .protocol import AbstractDiffusion
 
 

@@ -10,7 +10,8 @@ from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._numerics.arrays import without_gradient
 
 from .kernels.euler import EulerChain, widths
-from .kernels.transition_density import Densities, Pairs, Quadrature
+from .kernels.pairs import Densities, Pairs
+from .kernels.transition_density import Quadrature
 from .statuses import BOUNDARY_LEAK, NONPOSITIVE_DIFFUSION
 
 # Past a ROUGH limit the status doubts the result, and past a BROKEN one the likelihood is -inf.
@@ -70,11 +71,16 @@ def check_grid(
         return jnp.stack([nodes[0], nodes[-1]])
 
     nodes = rule.nodes
-    low, high = jax.vmap(edges, out_axes=1)(pairs.start, pairs.end, pairs.dt)
+    # The substeps of each pair are those of an interval of this length.
+    like = pairs.dt
+    if rule.shared is not None:
+        like = jnp.where(rule.shares_steps(pairs), rule.shared.typical, like)
+    low, high = jax.vmap(edges, out_axes=1)(pairs.start, pairs.end, like)
     stds = ends.diffusion * jnp.sqrt(pairs.dt)[None]
     steps = widths(nodes)
     steps = jnp.interp(points, nodes, steps) if rule.finest is None else steps[0]
-    spacing = (steps / stds).max(axis=0) * (high - low) / (nodes[-1] - nodes[0]) * substeps**0.5
+    spacing = (steps / stds).max(axis=0) * (high - low) / (nodes[-1] - nodes[0])
+    spacing *= jnp.sqrt(substeps * pairs.dt / like)
 
     x = chain.coordinate.value(nodes[:2])
     vanishes = ~(chain.model._coefficients(jnp.zeros_like(x[0]))[1] > 0)

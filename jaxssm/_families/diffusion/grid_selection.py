@@ -4,17 +4,18 @@ These choices decide shapes, so they are made before compilation, in NumPy on co
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxssm._compilation.program import program
 from jaxssm._data.base import AbstractTimeSeries, Times
-from jaxssm._numerics.arrays import common_dtype
+from jaxssm._numerics.arrays import common_dtype, is_traced
 from jaxssm._numerics.platform import Effort
 
 from .kernels.euler import Coordinate
+from .kernels.shared_steps import FEWEST_STEPS, SharedSteps
 from .protocol import AbstractDiffusion
 
 Vector = Float[np.ndarray, " n"]
@@ -25,6 +26,8 @@ _SPACING, _REACH = 0.6, 4.0
 _MOST_NODES, MOST_SUBSTEPS = 1536, 128
 # How many values of `dt` may get a matrix power, and how many pairs must share each.
 _MOST_LENGTHS, _FEWEST_SHARING = 6, 4
+# How many pairs of other lengths share a step, and the longest that does, in typical intervals.
+_FEWEST_OTHERS, _LONGEST_SHARED = 64, 64
 # The model is evaluated at this many points at a time.
 _SAMPLE = 256
 
@@ -66,11 +69,11 @@ def summarise(data: AbstractTimeSeries) -> DataSummary:
     return DataSummary(values.astype(float), dts, values[last], horizon, row_dt, tolerance)
 
 
-def common_lengths(summary: DataSummary) -> tuple[Vector, bool]:
-    """The values of `dt` that enough pairs of observations share, and whether there are others."""
+def common_lengths(summary: DataSummary) -> tuple[Vector, Float[np.ndarray, " others"]]:
+    """The values of `dt` that enough pairs of observations share, and the `dt` of the others."""
     dts = np.sort(summary.dts)
     if len(dts) == 0:
-        return dts, False
+        return dts, dts
     starts = np.flatnonzero(np.diff(dts, prepend=-np.inf) > summary.tolerance)
     counts = np.diff(starts, append=len(dts))
     order = np.argsort(-counts)[:_MOST_LENGTHS]
@@ -78,7 +81,24 @@ def common_lengths(summary: DataSummary) -> tuple[Vector, bool]:
     lengths = dts[starts[chosen] + counts[chosen] // 2]
     # A much shorter `dt` would force its fine grid on all the others.
     lengths = lengths[lengths > np.median(dts) / 5]
-    return lengths, not (np.abs(dts[:, None] - lengths) <= summary.tolerance).any(axis=1).all()
+    return lengths, dts[~(np.abs(dts[:, None] - lengths) <= summary.tolerance).any(axis=1)]
+
+
+def choose_doublings(
+    summary: DataSummary, others: Vector, finest: Any, substeps: int
+) -> tuple[int, bool]:
+    """The `doublings` of `SharedSteps`, and whether some of these `others` lengths are left out.
+
+    It is zero if they are too few to gain by sharing a step. That is the step of `finest`, for
+    which the grid was chosen, or with the user's grid that of the median interval.
+    """
+    many = len(others) >= max(_FEWEST_OTHERS, len(summary.dts) / 20)
+    if not many or substeps < 2 * FEWEST_STEPS or is_traced(finest):
+        return 0, len(others) > 0
+    typical = float(np.median(summary.dts) if finest is None else finest)
+    longest = np.clip(1.001 * others.max() / typical, 1, _LONGEST_SHARED)
+    shared = SharedSteps(typical, substeps, math.ceil(math.log2(longest * substeps)))
+    return shared.doublings, not shared.covers(others).all()
 
 
 @program("the drift and the diffusion")

@@ -36,17 +36,32 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded
 from jaxssm._numerics.least_squares import Concentration
 from jaxssm._numerics.linalg import flush, matmul, matvec, sandwich
-from jaxssm._numerics.platform import check_memory, on_cpu
+from jaxssm._numerics.plan import on_cpu
+from jaxssm._numerics.platform import check_memory
 from jaxssm._parameters.layout import Layout
 
 from .chandrasekhar import FEW_PARAMETERS, Chandrasekhar
 from .expectation import LinearExpectation, expectation_from
+from .kernels.collapse import collapsed_terms
 from .kernels.diffuse_augmented import AugmentedBelief, DiffusePosterior, diffuse_likelihood
 from .kernels.diffuse_exact_initial import diffuse_gains, exact_product
-from .kernels.filter import Likelihood, Record, likelihood_terms, run_filter, update_single_state
+from .kernels.filter import (
+    Likelihood,
+    LikelihoodTerms,
+    Record,
+    likelihood_terms,
+    run_filter,
+    update_single_state,
+)
 from .kernels.initial import Belief
-from .kernels.parallel import run_parallel_filter, run_parallel_smoother
-from .kernels.smoother import Smoothed, run_smoother
+from .kernels.parallel import (
+    filter_for_device,
+    prefers_parallel,
+    run_parallel_filter,
+    run_parallel_smoother,
+    smoother_for_device,
+)
+from .kernels.smoother import Smoothed
 from .kernels.square_root import run_square_root_filter, run_square_root_smoother
 from .kernels.steady_state import steady_state_terms
 from .kernels.system import System, map_in_time
@@ -91,8 +106,8 @@ class AbstractKalman(AbstractPredicting, AbstractWithEStep, AbstractProfiling, A
         operations = 20 + q * (q + 3 * d * d) + d**3 / 4 + inputs * (d * d + inputs / 8)
         return None if steps is not None else 1e-9 * operations
 
-    def likelihood(self, problem: Problem, track: Track, steady_state: bool = True) -> Likelihood:
-        """The likelihood of one unit. `steady_state` allows a shortcut that is slow to compile."""
+    def likelihood(self, problem: Problem, track: Track, shortcuts: bool = True) -> Likelihood:
+        """The likelihood of one unit. With `shortcuts` it may lack the residuals and weights."""
         system = problem.system_for(track)
         return diffuse_likelihood(lambda *x: self.forward(*x).terms, system, problem.start, track.y)
 
@@ -264,7 +279,10 @@ def _total(problem: Problem, units: Evaluation) -> Evaluation:
 
 
 class Kalman(AbstractKalman):
-    """The exact Kalman filter and smoother: the default for linear models, and fastest on a CPU.
+    """The exact Kalman filter and smoother: the default for linear models.
+
+    For the likelihood, it collapses many series with independent noise onto their states. On an
+    accelerator it takes the form of `ParallelKalman` for a long series, where that is safe.
 
     In `fit` it concentrates regression coefficients out: it filters the columns of the inputs
     beside `y`, and regresses one on the others. It uses the normal equations, refined once, where
@@ -278,14 +296,17 @@ class Kalman(AbstractKalman):
         Koopman and Durbin (2000), "Fast filtering and smoothing for multivariate state space
         models".
 
+        Jungbacker and Koopman (2015), "Likelihood-based dynamic factor analysis for measurement and
+        forecasting".
+
     Examples:
         >>> states = ssm.smooth(ssm.LocalLevel(), [1.0, 2.0, 3.0], method=ssm.Kalman())
         >>> states.lag_cov.shape
         (2, 1, 1)
     """
 
-    forward = staticmethod(run_filter)
-    forward_backward = staticmethod(run_smoother)
+    forward = staticmethod(filter_for_device)
+    forward_backward = staticmethod(smoother_for_device)
 
     def stand_ins(
         self, model: AbstractLinearModel, data: AbstractData, verbs: tuple[str, ...]
@@ -301,15 +322,19 @@ class Kalman(AbstractKalman):
             return None
         return Chandrasekhar(on_cpu() and parameters <= FEW_PARAMETERS and not needs_terms)
 
-    def likelihood(self, problem: Problem, track: Track, steady_state: bool = True) -> Likelihood:
+    def likelihood(self, problem: Problem, track: Track, shortcuts: bool = True) -> Likelihood:
         system, start, y = problem.system_for(track), problem.start, track.y
+        if prefers_parallel(system, start, y):
+            run = functools.partial(collapsed_terms, _device_terms) if shortcuts else _device_terms
+            return diffuse_likelihood(run, system, start, y)
         if start.spread.shape == (1, 1):
             record = run_filter(system, start, y, update_single_state)
             resolved = jnp.any(record.predicted.spread != record.filtered.spread)
             return Likelihood.of(record.terms, resolved)
         run = likelihood_terms
-        if steady_state:
+        if shortcuts:
             run = functools.partial(steady_state_terms, padded=isinstance(problem.data, Padded))
+            run = functools.partial(collapsed_terms, run)
         if not problem.exact_initial:
             return diffuse_likelihood(run, system, start, y)
         # Koopman's exact initial filter is safe here, and faster: it carries no effects of δ.
@@ -317,6 +342,10 @@ class Kalman(AbstractKalman):
         finite = start._replace(spread=start.spread[:, :0])
         terms = run(system._replace(diffuse_gain=gains), finite, y)
         return Likelihood.of(terms._replace(log_densities=terms.log_densities + diffuse), count)
+
+
+def _device_terms(system: System, start: Belief, y: Array) -> LikelihoodTerms:
+    return filter_for_device(system, start, y).terms
 
 
 class SquareRootKalman(AbstractKalman):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm._core.distributions import as_matrix
-from jaxssm._core.initial import Diffuse, InitialLaw, sized_blocks
+from jaxssm._core.initial import Diffuse, InitialLaw, Stationary, sized_blocks
 from jaxssm._data.alignment import column_order, in_one_order
 from jaxssm._data.columns import index_of
 from jaxssm._data.conversion import Values, as_float_array
@@ -19,7 +19,7 @@ from jaxssm._parameters.fields import Declaration, covariance, real
 
 from .base import AbstractLinearGaussian
 from .kernels.system import System, varies
-from .protocol import AbstractMatrices
+from .protocol import AbstractMatrices, EquationFields
 
 _DIFFUSE = Diffuse()
 
@@ -124,6 +124,16 @@ class LinearGaussian(AbstractLinearGaussian, AbstractMatrices):
 
     def system(self) -> "LinearGaussian":
         return self
+
+    def _equation_fields(self) -> tuple[EquationFields | None, EquationFields | None]:
+        if type(self) is not LinearGaussian:
+            return None, None
+        moves, sees = (
+            EquationFields(name, f"{name}_offset", f"{name}_cov")
+            for name in ("transition", "observation")
+        )
+        blocks = sized_blocks(self.initial, self.sizes()[0])
+        return None if any(isinstance(law, Stationary) for law, _ in blocks) else moves, sees
 
     def _redeclare(self, name: str, declaration: Declaration) -> Declaration:
         value = getattr(self, name)

@@ -72,6 +72,13 @@ class AbstractLinearModel(AbstractStateSpace):
         """That number for the reduced form, or `None` if this concrete model has no valid one."""
         return _traced_lost_values(self)
 
+    def _equation_fields(self) -> tuple["EquationFields | None", ...]:
+        """The fields that are the transition's and the observation's own arrays, for the M-step.
+
+        They must affect nothing else, such as a stationary start.
+        """
+        return None, None
+
     def _effects(self, steps: Step) -> Effects:
         """What the inputs at one unit's steps add to its observations and to its transitions."""
         if steps.inputs is not None or steps.state_inputs is not None:
@@ -114,6 +121,14 @@ def _traced_sizes(model: AbstractLinearModel) -> tuple[int, int, int | None]:
 def _traced_lost_values(model: AbstractLinearModel) -> int | None:
     form = model._reduced_form()
     return None if form is None else sum(form.difference_lags)
+
+
+class EquationFields(NamedTuple):
+    """The paths of an equation's noise, offset and matrix, or of the first columns of that."""
+
+    matrix: str | None
+    offset: str | None
+    noise: str
 
 
 class ReducedForm(NamedTuple):

@@ -29,7 +29,7 @@ def gls_coefficients(
     def one_unit(track: Track) -> tuple[Array, Array, Array]:
         def residuals(coefficients: Array) -> tuple[tuple[Array, Effects], tuple[Array, Array]]:
             trial = problem._replace(model=layout.assign(problem.model, coefficients))
-            found = likelihood(trial, track, steady_state=False)
+            found = likelihood(trial, track, shortcuts=False)
             effects = trial.model._effects(track.steps)
             return (found.residuals, effects), (found.residuals, found.weights)
 

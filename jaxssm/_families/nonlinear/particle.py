@@ -36,6 +36,7 @@ from jaxssm._numerics.custom_derivatives import (
     with_refused_derivative,
 )
 from jaxssm._numerics.faults import check_count, check_key
+from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import check_memory
 from jaxssm._numerics.random import draws_by_position
 from jaxssm._parameters.layout import Layout
@@ -184,6 +185,10 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
 
     def reseeded(self, index: Integer[Array, ""]) -> Self:
         return dataclasses.replace(self, key=jax.random.fold_in(self.key, index))
+
+    def pads(self, verbs: tuple[str, ...]) -> bool:
+        """Each step tests whether it is padding, which an accelerator cannot afford."""
+        return on_cpu() and super().pads(verbs)
 
     def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float | None:
         return 2e-8 * self.particles * state_count(model) if draws_by_position(self.key) else None

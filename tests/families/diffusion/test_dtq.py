@@ -251,3 +251,61 @@ def test_a_density_that_underflows_is_found_by_a_second_program():
     y = np.array([0.0, 0.5, 30.0])
     expected = -(np.diff(y) ** 2 + np.log(2 * np.pi)).sum() / 2
     assert_allclose(ssm.log_likelihood(model, y, method=method), expected)
+
+
+def uneven_path(count=150, seed=0):
+    """An Ornstein-Uhlenbeck path at Poisson times, and its exact log-likelihood as a function."""
+    rng = np.random.default_rng(seed)
+    dts, x = rng.exponential(0.5, count), [0.0]
+    for dt in dts:
+        x.append(np.exp(-dt) * x[-1] + np.sqrt(-np.expm1(-2 * dt) / 2) * rng.normal())
+    x = np.array(x)
+
+    def exact(values):
+        rate, mean, sigma = values
+        centre = mean + jnp.exp(-rate * dts) * (x[:-1] - mean)
+        std = sigma * jnp.sqrt(-jnp.expm1(-2 * rate * dts) / (2 * rate))
+        return jax.scipy.stats.norm.logpdf(x[1:], centre, std).sum()
+
+    return ssm.Series(x, times=np.r_[0, np.cumsum(dts)]), exact
+
+
+def test_intervals_of_many_lengths_take_the_euler_steps_of_the_median_one():
+    dts = np.random.default_rng(0).uniform(0.3, 1.5, 80)
+    x, h = np.random.default_rng(1).normal(size=81) / 2, np.median(dts) / 16
+    expected = 0.0
+    for start, end, dt in zip(x, x[1:], dts, strict=False):
+        middle = round(dt / h) - 2
+        mean, variance = start, 0.0
+        for step in [(dt - middle * h) / 2, *[h] * middle, (dt - middle * h) / 2]:
+            mean, variance = (1 - step) * mean, (1 - step) ** 2 * variance + step
+        expected += scipy.stats.norm.logpdf(end, mean, variance**0.5)
+    method = ssm.DTQ(16, np.linspace(-5, 5, 101), extrapolate=False)
+    data = ssm.Series(x, times=np.r_[0, np.cumsum(dts)])
+    found = ssm.log_likelihood(ssm.OrnsteinUhlenbeck(1.0, 0.0, 1.0), data, method=method)
+    assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_shared_steps_give_the_exact_fit_at_poisson_times_and_are_saved(tmp_path):
+    data, exact = uneven_path()
+    fit = ssm.fit(ssm.OrnsteinUhlenbeck(), data)
+    assert fit.status.ok
+    assert fit.method._doublings > 0
+    assert_allclose(fit.log_likelihood, exact(fit.estimates), atol=0.01)
+    assert_allclose(jax.grad(exact)(fit.estimates) * np.diag(fit.cov) ** 0.5, 0, atol=0.01)
+    assert_allclose(
+        np.diag(fit.cov), np.diag(np.linalg.inv(-jax.hessian(exact)(fit.estimates))), 0.01
+    )
+    ssm.save(tmp_path / "fit.npz", fit)
+    again = ssm.log_likelihood(fit.model, data, method=ssm.load(tmp_path / "fit.npz").method)
+    assert_allclose(again, fit.log_likelihood, rtol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.any_compiler
+def test_with_shared_steps_the_gradient_of_q_is_the_score():
+    (data, _), model = uneven_path(70), ssm.OrnsteinUhlenbeck(0.8, 0.1, 1.1)
+    method = ssm.DTQ(8, extrapolate=False).sized_for(model, data)
+    slope = jax.jit(lambda model: jax.grad(method.expect(model, data).q)(model))(model)
+    assert_allclose(jax.tree.leaves(slope), ssm.score(model, data, method=method), rtol=1e-9)

@@ -15,6 +15,7 @@ import jaxssm as ssm
 from jaxssm._families.linear.kernels.diffuse_least_squares import triangular_inverse
 from jaxssm._families.linear.kernels.initial import Belief
 from tests.dense import finite_difference, long_posterior, random_case
+from tests.lowering import conditions_in_scans, lowered_for_accelerators
 
 slow = pytest.mark.slow
 KALMAN, ROOT, PARALLEL = ssm.Kalman(), ssm.SquareRootKalman(), ssm.ParallelKalman()
@@ -292,8 +293,9 @@ def test_gradients_on_a_panel_lower_for_accelerators(verb, method):
         return states.log_likelihood + states.mean.sum() + states.cov[:, -1].sum()
 
     arguments = jax.tree.map(np.float32, (waves(12, 1), np.stack([daily(20), daily(20, 0.3)])))
-    traced = jax.jit(jax.value_and_grad(summary)).trace(*arguments)
-    assert traced.lower(lowering_platforms=("cuda", "tpu")).out_info[0].dtype == np.float32
+    lowered = lowered_for_accelerators(jax.value_and_grad(summary), *arguments)
+    assert lowered.out_info[0].dtype == np.float32
+    assert conditions_in_scans(lowered) == []
 
 
 @slow

@@ -132,12 +132,11 @@ class EulerChain(NamedTuple):
         Each step goes to its own target or, if `axis` is given, to all the targets along that axis.
         """
         source, drift, diffusion, valid = self.coefficients(z)
-        std = diffusion * jnp.sqrt(h)
         # No step leaves a point where the model is undefined. A finite stand-in for log 0 keeps the
         # derivatives free of NaN.
-        log_zero = -(float(jnp.finfo(std.dtype).max) ** 0.5)
-        peak = jnp.where(valid, -jnp.log(std) - LOG_2PI / 2, log_zero)
-        kernel = NormalKernel(peak, source + drift * h, 1 / std**2)
+        log_zero = -(float(jnp.finfo(diffusion.dtype).max) ** 0.5)
+        peak = jnp.where(valid, -jnp.log(diffusion), log_zero) - (jnp.log(h) + LOG_2PI) / 2
+        kernel = NormalKernel(peak, source + drift * h, 1 / (diffusion * jnp.sqrt(h)) ** 2)
         logs = kernel.at(targets) if axis is None else pairwise(axis, kernel, targets)
         if self.tilt is None:
             return logs

@@ -5,10 +5,12 @@ With F + 1 = `substeps` Euler steps of density G, the transition density is Γ K
 the vector Γ from the nodes to the later observation. The letters are those of the unsigned and
 undated note "Expectation Maximization for the DTQ method".
 
-Pairs of observations that are a common length of time apart share one matrix power. The other pairs
-take their steps one by one, and any whose density underflows takes them again in logarithms.
+Pairs of observations that are a common length of time apart share one matrix power. If there are
+many other pairs, they share the length of a step. The rest take their steps one by one, and any
+whose density underflows takes them again in logarithms.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,84 +19,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
-from jaxssm._core.steps import time_series, tracks
-from jaxssm._data.base import AbstractData, Times
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import select
 from jaxssm._numerics.linalg import row_sums
+from jaxssm._numerics.plan import branch, on_cpu
 from jaxssm._numerics.platform import anywhere
 
-from .euler import Coordinate, EulerChain, Factors, log_factors
+from .euler import EulerChain, Factors, log_factors
+from .pairs import Densities, Pairs, last_step
+from .shared_steps import SharedSteps
 
-
-class Pairs(NamedTuple):
-    """For each row of the data, its observation and the one before, flattened over units and steps.
-
-    Attributes:
-        start: the earlier observation, in the chain's coordinate.
-        end: the later one.
-        dt: the time between them.
-        observed: whether the row and some earlier one are observed. If not, the fields above hold a
-            copy of another pair, so that computing with them is harmless.
-        tolerance: the rounding error of `dt`.
-    """
-
-    start: Float[Array, " n"]
-    end: Float[Array, " n"]
-    dt: Float[Array, " n"]
-    observed: Bool[Array, " n"]
-    tolerance: Scalar
-
-
-class Densities(NamedTuple):
-    """The transition densities of the pairs, as far as they have been computed.
-
-    Attributes:
-        logs: the log-density, in the chain's coordinate.
-        mass: the total probability that reached the last hidden point. On a good grid it is one.
-        done: whether the pair needs no more work.
-    """
-
-    logs: Float[Array, " n"]
-    mass: Float[Array, " n"]
-    done: Bool[Array, " n"]
-
-
-def pairs_of(data: AbstractData, coordinate: Coordinate) -> Pairs:
-    """The pairs of a series or a panel. A pair with missing rows between has a longer `dt`."""
-    track = tracks(data)
-    y, index = track.y[..., 0], track.steps.index
-    times = time_series(data).split_times() or Times.of(track.steps.time)
-    seen = ~jnp.isnan(y)
-    latest = lax.cummax(jnp.where(seen, index, -1), axis=y.ndim - 1)
-    before = jnp.concatenate([jnp.full_like(latest[..., :1], -1), latest[..., :-1]], axis=-1)
-    observed = (seen & (before >= 0)).ravel()
-    now = [jnp.broadcast_to(x, y.shape) for x in (y, *times)]
-    start, *then = (jnp.take_along_axis(x, jnp.maximum(before, 0), axis=-1) for x in now)
-    arrays = (coordinate.of(start), coordinate.of(y), (now[1] - then[0]) + (now[2] - then[1]))
-    filled = (jnp.where(observed, x.ravel(), x.ravel()[jnp.argmax(observed)]) for x in arrays)
-    start, end, dt = (jnp.where(observed.any(), x, 1) for x in filled)
-    return Pairs(start, end, dt, observed, times.slack(dt.max()))
-
-
-def _last_step(arrived: Array, last: Array, nodes: Array) -> Densities:
-    """Apply Γ to the probabilities at the last hidden point.
-
-    A density that is too small has lost its digits, or will in its derivatives, so it is not
-    `done`.
-    """
-    spacing = (nodes[-1] - nodes[0]) / len(nodes)
-    scaled = row_sums(arrived * jnp.exp(last + jnp.log(spacing)))
-    resolved = scaled > float(jnp.finfo(scaled.dtype).tiny) ** 0.3
-    logs = jnp.log(jnp.where(resolved, scaled, 1)) - jnp.log(spacing)
-    return Densities(logs, lax.stop_gradient(arrived).sum(axis=-1), resolved)
+# An accelerator takes the pairs that have a K of their own in batches of this many entries of K.
+_BATCH_ENTRIES = 2**22
 
 
 def _by_power(factors: Factors, nodes: Array, substeps: int) -> Densities:
     """The densities of many pairs with one `dt`, by repeated squaring of K."""
     with jax.default_matmul_precision("highest"):
         power = jnp.linalg.matrix_power(jnp.exp(factors.kernel), substeps - 2)
-        return _last_step(jnp.exp(factors.first) @ power, factors.last, nodes)
+        return last_step(jnp.exp(factors.first) @ power, factors.last, nodes)
 
 
 def _repeat(step: Callable[[Array], Array], first: Array, substeps: Array, most: int) -> Array:
@@ -111,7 +54,7 @@ def _by_steps(factors: Factors, nodes: Array, substeps: Array, most: int) -> Den
     """The density of one pair, by a product of a vector with K for each substep."""
     kernel, first = jnp.exp(factors.kernel), jnp.exp(factors.first)
     arrived = _repeat(lambda x: jnp.matmul(x, kernel, precision="highest"), first, substeps, most)
-    return _last_step(arrived, factors.last, nodes)
+    return last_step(arrived, factors.last, nodes)
 
 
 def log_advance(logs: Float[Array, " nodes"], kernel: Float[Array, "nodes targets"]) -> Array:
@@ -135,8 +78,9 @@ class Quadrature(NamedTuple):
         lengths: the common values of `dt`, each of which gets a matrix power.
         finest: the shortest `dt` that the grid resolves. A shorter one gets a shrunken copy of the
             grid. It is `None` if the grid is the user's, which is always used as it is.
-        other_lengths: whether some pairs are expected to have a `dt` that is not in `lengths`.
+        other_lengths: whether some pairs are expected to need a K of their own.
         in_logs: whether a density that underflows is computed again. If not, it is never `done`.
+        shared: the step that pairs of other lengths share, if they do.
     """
 
     nodes: Float[Array, " nodes"]
@@ -144,6 +88,14 @@ class Quadrature(NamedTuple):
     finest: Scalar | None
     other_lengths: bool
     in_logs: bool = True
+    shared: SharedSteps | None = None
+
+    def shares_steps(self, pairs: Pairs) -> Bool[Array, " n"]:
+        """Which pairs take steps of the shared length."""
+        if self.shared is None:
+            return jnp.zeros_like(pairs.observed)
+        common = (jnp.abs(pairs.dt[:, None] - self.lengths[None]) <= pairs.tolerance).any(axis=1)
+        return self.shared.covers(pairs.dt) & ~common
 
     def window(self, start: Scalar, end: Scalar, dt: Scalar) -> Float[Array, " nodes"]:
         """The nodes for one pair, shrunk around its midpoint if `dt` is too short for the grid."""
@@ -173,9 +125,14 @@ class Quadrature(NamedTuple):
     ) -> Densities:
         """`found`, with the densities that were not `done`. It has a row for each of `levels`.
 
-        `levels` are numbers of substeps. The pairs are taken one at a time, so that the memory does
-        not grow with their number.
+        `levels` are numbers of substeps. Pairs with a K of their own are taken one at a time, or
+        on an accelerator in batches, so that the memory does not grow with their number.
         """
+        if self.shared is not None:
+            rows = (self.shared.densities(chain, self.nodes, pairs, x) for x in levels)
+            new = jax.tree.map(lambda *rows: jnp.stack(rows), *rows)
+            found = select(self.shares_steps(pairs)[None] & new.done & ~found.done, new, found)
+        batch = None if on_cpu() else max(_BATCH_ENTRIES // len(self.nodes) ** 2, 1)
 
         def one_by_one(found: Densities, solve: Callable[..., Densities]) -> Densities:
             def one(item: tuple[Densities, Array, Array, Array, Array]) -> Densities:
@@ -187,12 +144,13 @@ class Quadrature(NamedTuple):
                     new = solve(factors, nodes, substeps, max(levels))
                     return select(old.done, old, Densities(*(x[0] for x in new)))
 
-                return loops.cond(anywhere(~old.done), work, lambda: old)
+                return branch(anywhere(~old.done), work, lambda: old)
 
             rows = (pairs.start[None], pairs.end[None], pairs.dt[None])
             columns = jnp.broadcast_arrays(*rows, jnp.array(levels, pairs.dt.dtype)[:, None])
             flat, pending = jax.tree.map(jnp.ravel, (found, *columns)), anywhere(~found.done)
-            new = loops.cond(pending, lambda: lax.map(jax.checkpoint(one), flat), lambda: flat[0])
+            each = functools.partial(lax.map, jax.checkpoint(one), flat, batch_size=batch)
+            new = loops.cond(pending, each, lambda: flat[0])
             return jax.tree.map(lambda x: x.reshape(len(levels), -1), new)
 
         found = one_by_one(found, _by_steps) if self.other_lengths else found

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import select
 from jaxssm._numerics.linalg import diagonal, ldl, matvec, reciprocal_or_zero
+from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import anywhere
 
 from .diffuse_exact_initial import exact_product
@@ -50,12 +51,14 @@ def decorrelator(system: System) -> Callable[[System, Array, Array], ScalarObs]:
 
     The transform has determinant one, so it leaves the likelihood as it is. If the system is
     constant, correlated noise is factored once, and the factor is adjusted only for rows with gaps.
+    An accelerator would have to test each row for gaps, so if there may be any it factors them all.
     """
     first = system.at(0)
     series = len(first.observation)
     correlated = first.observation_cov.size > series
     constant = not {"observation", "observation_cov"} & system.varying().keys()
-    complete = _whiten(first, jnp.ones(series, bool)) if correlated and constant else None
+    once = correlated and constant and (on_cpu() or system.whole_rows is not None)
+    complete = _whiten(first, jnp.ones(series, bool)) if once else None
     many = series > _FEW_SERIES
     in_order = ldl(first.observation_cov, pivot=False) if complete and many else None
 

@@ -37,6 +37,7 @@ from jaxssm._numerics.linalg import (
     symmetrize,
     vecmat,
 )
+from jaxssm._numerics.plan import branch
 
 from ..statuses import EXACT_FIT, SINGULAR_SCAN
 from .decorrelate import ScalarObs, decorrelator
@@ -180,15 +181,15 @@ def update(belief: Belief, entry: ScalarObs) -> tuple[Belief, UpdateInfo]:
         resolves = dot(loading, entry.diffuse_gain) != 0
         random, cancels = random & ~resolves, cancels | resolves
     mean, spread, info = update_mean(mean, spread, entry, covariance, variance, random)
+    short = cov - outer(covariance, info.gain)
 
-    def joseph(short: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    def joseph() -> Float[Array, "d d"]:
         full = short - outer(info.gain, vecmat(loading, short) - noise * info.gain)
         # A variance that an exact observation removes must become zero, not rounding error.
         residue = jnp.where(noise == 0, rounding(cov), 0) * jnp.abs(cov)
         return flush(full, jnp.abs(full) < residue)
 
-    short = cov - outer(covariance, info.gain)
-    return Belief(mean, loops.cond(cancels, joseph, lambda short: short, short), spread), info
+    return Belief(mean, branch(cancels, joseph, lambda: short), spread), info
 
 
 def update_mean(

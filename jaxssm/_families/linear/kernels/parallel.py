@@ -5,19 +5,42 @@ smoothers". Both its elements and its record come from the ordinary filter's own
 all steps at once.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxssm._numerics.linalg import matmul, matvec, outer, sandwich, short_scan, symmetrize, vecmat
+from jaxssm._numerics import loops
+from jaxssm._numerics.linalg import (
+    diagonal,
+    invert,
+    ldl,
+    matmul,
+    matvec,
+    sandwich,
+    symmetrize,
+    vecmat,
+)
+from jaxssm._numerics.plan import on_cpu
+from jaxssm._numerics.platform import anywhere
 
 from .filter import Carry, Record, filter_step, predict, run_filter
 from .initial import Belief
-from .smoother import BackwardState, Smoothed, backward_step, smoothed_moments, terminal_state
+from .smoother import (
+    BackwardState,
+    Smoothed,
+    backward_step,
+    run_smoother,
+    smoothed_moments,
+    terminal_state,
+)
 from .system import System, map_in_time
+
+# An accelerator takes the parallel form by itself for this many steps, of at most this many states.
+LONG_SERIES, _FEW_STATES = 1024, 16
 
 _AffineMap = tuple[Float[Array, "d d"], BackwardState]
 """Backward steps as a map of r: its slope, and the r and N that it gives from zero."""
@@ -37,28 +60,12 @@ class _Element(NamedTuple):
     information: Float[Array, "d d"]
 
 
-def _inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """The inverse by Gauss-Jordan elimination with row pivoting, which batches without LAPACK."""
-    size = len(matrix)
-
-    def eliminate(rows: Array, column: Array) -> tuple[Array, None]:
-        index = jnp.arange(size)
-        pivot = jnp.argmax(jnp.where(index >= column, jnp.abs(rows[:, column]), -1))
-        rows = rows[jnp.where(index == column, pivot, jnp.where(index == pivot, column, index))]
-        row = rows[column] / rows[column, column]
-        eliminated = rows - outer(rows[:, column], row)
-        return jnp.where(index[:, None] == column, row[None], eliminated), None
-
-    both = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
-    return short_scan(eliminate, both, jnp.arange(size))[0][:, size:]
-
-
 @jax.jit
 @jax.vmap
 def _combine(first: _Element, second: _Element) -> _Element:
     """The element of two consecutive runs of steps."""
     eye = jnp.eye(len(first.mean), dtype=first.mean.dtype)
-    damping = _inverse(eye + matmul(first.cov, second.information))
+    damping = invert(eye + matmul(first.cov, second.information))[0]
     forward, backward = matmul(second.slope, damping), matmul(damping, first.slope)
     return _Element(
         matmul(forward, first.slope),
@@ -133,3 +140,48 @@ def run_parallel_smoother(
     later = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), known, terminal)
     items = (later, record.filtered)
     return record, map_in_time(lambda now, x: smoothed_moments(x[0], now, x[1]), system, items)
+
+
+def prefers_parallel(system: System, start: Belief, y: Float[Array, "T q"]) -> bool:
+    """Whether the device and the sizes call for the parallel form."""
+    varies = {"observation", "observation_cov", "transition_cov"} & system.varying().keys()
+    suits = len(y) >= LONG_SERIES and len(start.mean) <= _FEW_STATES and not varies
+    return suits and not on_cpu()
+
+
+def filter_for_device(system: System, start: Belief, y: Float[Array, "T q"]) -> Record:
+    """`run_filter`, in the parallel form where that is preferred and safe."""
+
+    def parallel(*given: Any) -> Record:
+        return _as_sequential(run_parallel_filter(*given))
+
+    return _either(run_filter, parallel, system, start, y)
+
+
+def smoother_for_device(
+    system: System, start: Belief, y: Float[Array, "T q"]
+) -> tuple[Record, Smoothed]:
+    """`run_smoother`, in the parallel form where that is preferred and safe."""
+
+    def parallel(*given: Any) -> tuple[Record, Smoothed]:
+        record, smoothed = run_parallel_smoother(*given)
+        return _as_sequential(record), smoothed
+
+    return _either(run_smoother, parallel, system, start, y)
+
+
+def _either(
+    sequential: Callable, parallel: Callable, system: System, start: Belief, y: Array
+) -> Any:
+    """The elements hold the inverse of the noise, so that must be a fair part of each variance."""
+    if not prefers_parallel(system, start, y):
+        return sequential(system, start, y)
+    noise, eps = system.observation_cov, float(jnp.finfo(y.dtype).eps)
+    signal = diagonal(sandwich(system.observation, start.cov + system.transition_cov))
+    safe = (noise if noise.ndim == 1 else ldl(noise)[1]) > eps**0.5 * signal
+    branches = (lambda: sequential(system, start, y), lambda: parallel(system, start, y))
+    return loops.cond(anywhere(~safe), *branches)
+
+
+def _as_sequential(record: Record) -> Record:
+    return record._replace(terms=record.terms._replace(singular_scan=None))

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm._numerics import loops
 from jaxssm._numerics.linalg import diagonal, matmul, matvec, outer, sqrt_or_zero
+from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import anywhere
 
 from .filter import Carry, LikelihoodTerms, Record, filter_step, likelihood_terms
@@ -47,14 +48,14 @@ class _SteadyState(NamedTuple):
 def steady_state_terms(
     system: System, start: Belief, y: Float[Array, "T q"], padded: bool = False
 ) -> LikelihoodTerms:
-    """The result of `likelihood_terms`, by the steady state where the system has one.
+    """The result of `likelihood_terms`, by the steady state where the system has one, on a CPU.
 
     If the series is `padded`, the blocks after its last observation are skipped.
     """
     (steps, q), (d, k) = y.shape, start.spread.shape
     constant = all(name.endswith(("offset", "gain")) for name in system.varying())
     worthwhile = system.sparsity is None and d >= _FEWEST_STATES and steps >= _FEWEST_STEPS[padded]
-    if not (constant and worthwhile):
+    if not (constant and worthwhile and on_cpu()):
         return likelihood_terms(system, start, y)
     step, eps = filter_step(system), jnp.finfo(y.dtype).eps
     homogeneous = system.at(0)._replace(

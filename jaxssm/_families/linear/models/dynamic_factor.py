@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +17,7 @@ from jaxssm._data.from_arrays import read_parameter
 from jaxssm._data.labels import Labels, attach
 from jaxssm._numerics.arrays import readable
 from jaxssm._numerics.faults import check_count
-from jaxssm._numerics.linalg import diagonal, ldl, matmul, outer
+from jaxssm._numerics.linalg import diagonal, invert, ldl, matmul, matvec, outer, symmetrize, vecmat
 from jaxssm._numerics.platform import eigh
 from jaxssm._parameters.constraints import AbstractConstraint, Mask, Value
 from jaxssm._parameters.fields import declare, nonnegative, real, with_values
@@ -24,6 +25,7 @@ from jaxssm._parameters.layout import AxisNames
 
 from ..base import AbstractLinearGaussian
 from ..linear_gaussian import LinearGaussian
+from ..protocol import EquationFields
 
 
 class _LowerTriangular(AbstractConstraint):
@@ -112,6 +114,10 @@ class DynamicFactor(AbstractLinearGaussian):
             initial=Stationary(),
         )
 
+    def _equation_fields(self) -> tuple[None, EquationFields | None]:
+        own = type(self) is DynamicFactor
+        return None, EquationFields("loadings", "mean", "noise_var") if own else None
+
     def _axis_names(self, data: AbstractData) -> AxisNames:
         names = data.labels.y
         if names is None or len(set(names)) != len(self.loadings):
@@ -123,11 +129,11 @@ class DynamicFactor(AbstractLinearGaussian):
         return tuple(f"factor {i % k}" + (f", lag {i // k}" if i >= k else "") for i in range(size))
 
     def guess(self, data: AbstractData) -> Self:
-        """Principal components, rotated to triangular loadings."""
+        """Principal components and their autoregression, rotated to identify the factors."""
         (q, k), y = self.loadings.shape, time_series(data).y
         if y.shape[-1] != q:
             return self
-        y = y.reshape(-1, q)
+        steps, y = y.shape[-2], y.reshape(-1, q)
         mean = jnp.nanmean(y, axis=0)
         errors = y if self.mean is None else y - mean[None]
         seen, errors = (~jnp.isnan(y)).astype(y.dtype), jnp.nan_to_num(errors)
@@ -136,16 +142,41 @@ class DynamicFactor(AbstractLinearGaussian):
         values, vectors = eigh(cov / outer(std, std))
         signal = jnp.maximum(values[-k:] - values[:-k].mean(), 0.01)
         common = vectors[:, -k:] * jnp.sqrt(signal)[None]
-        _, variances, whitener = ldl(matmul(common[:k], common[:k].T), pivot=False)
-        rotated = matmul(matmul(common, common[:k].T), whitener.T) / jnp.sqrt(variances)[None]
-        # An autoregression of 0.5 with unit innovations has variance 4/3.
+        noise_var = std**2 * jnp.maximum(1 - (common**2).sum(axis=1), 0.1)
+        common *= std[:, None]
+        weighted = common / noise_var[:, None]
+
+        def scores(seen: Array, errors: Array) -> Array:
+            """The mean of factors of unit variance, given one row."""
+            precision = jnp.eye(k, dtype=y.dtype) + matmul(weighted.T, seen[:, None] * common)
+            return matvec(invert(precision)[0], vecmat(errors, weighted))
+
+        slope, shocks = _autoregression(jax.vmap(scores)(seen, errors).reshape(-1, steps, k))
+        # The scores are `rotation` times factors with unit shocks and triangular loadings.
+        first = matmul(common[:k], shocks)
+        _, variances, whitener = ldl(matmul(first, common[:k].T), pivot=False)
+        rotation = matmul(first.T, whitener.T) / jnp.sqrt(variances)[None]
+        slope = matmul(invert(rotation)[0], matmul(slope, rotation))
         return with_values(
             self,
-            loadings=jnp.tril(std[:, None] * rotated) * 0.75**0.5,
-            transition=0.5 * jnp.eye(*self.transition.shape, dtype=y.dtype),
-            noise_var=std**2 * jnp.maximum(1 - (common**2).sum(axis=1), 0.1),
+            loadings=jnp.tril(matmul(common, rotation)),
+            transition=jnp.pad(slope, [(0, 0), (0, self.transition.shape[1] - k)]),
+            noise_var=noise_var,
             **({} if self.mean is None else {"mean": mean}),
         )
+
+
+def _autoregression(x: Float[Array, "units T k"]) -> tuple[Float[Array, "k k"], Array]:
+    """The slope of a first-order autoregression, and the covariance of its shocks.
+
+    The Yule-Walker equations give a slope that is always stable.
+    """
+    cov, lagged = (
+        jnp.einsum("uti,utj->ij", *pair, precision="highest") / (x.size / x.shape[-1])
+        for pair in ((x, x), (x[:, 1:], x[:, :-1]))
+    )
+    slope = matmul(lagged, invert(cov)[0])
+    return slope, symmetrize(cov - matmul(slope, lagged.T))
 
 
 def _shaped(values: Values, shape: tuple[int, ...], name: str) -> Float[Array, "..."]:

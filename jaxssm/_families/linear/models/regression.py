@@ -24,7 +24,7 @@ from jaxssm._parameters.layout import AxisNames
 
 from ..base import AbstractLinearGaussian
 from ..kernels.system import Effects
-from ..protocol import AbstractMatrices, AbstractRegression
+from ..protocol import AbstractMatrices, AbstractRegression, EquationFields
 
 _INPUTS = {"coef": "inputs", "state_coef": "state_inputs"}
 
@@ -97,6 +97,10 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
         d, q, _ = self.system().sizes()
         on_y = _effect("coef", self.coef, steps.inputs, q)
         return on_y, _effect("state_coef", self.state_coef, steps.state_inputs, d)
+
+    def _equation_fields(self) -> tuple[EquationFields | None, ...]:
+        known = self.base._equation_fields() if type(self) is Regression else (None, None)
+        return jax.tree.map(lambda path: f"base.{path}", known)
 
     def _sized_for(self, data: AbstractData) -> Self:
         if not isinstance(data, AbstractTimeSeries):

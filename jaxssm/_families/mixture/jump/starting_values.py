@@ -12,7 +12,7 @@ from jaxssm._compilation.program import program
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._data.conversion import Values
 from jaxssm._numerics import loops
-from jaxssm._numerics.platform import sweep
+from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.layout import layout_of
 
 from ..enumeration import Enumeration

@@ -14,6 +14,7 @@ from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import prepend
+from jaxssm._numerics.plan import branch
 from jaxssm._numerics.random import normals
 from jaxssm._numerics.resampling import systematic
 
@@ -126,7 +127,7 @@ def run_filter(
 
         depleted = cloud.effective_size() < threshold * size
         kept = (cloud.particles, cloud.log_weights, identity)
-        before, log_weights, parents = loops.cond(depleted, resample, lambda: kept)
+        before, log_weights, parents = branch(depleted, resample, lambda: kept)
         particles, correction = _propagate(densities, before, now, move_key)
         return weigh(particles, log_weights + correction, parents, now)
 
@@ -152,7 +153,7 @@ def _propagate(
 
     They are drawn from the model's proposal, or from the transition if it has none or `y` has gaps.
     """
-    model = densities.model
+    model, has_gaps = densities.model, jnp.isnan(now.y).any()
 
     def bootstrap() -> tuple[Array, Array]:
         after = draw_each(lambda x: model.transition_law(x, now.steps), before, key)
@@ -164,7 +165,7 @@ def _propagate(
         return after, jnp.zeros_like(after[:, 0])
 
     def proposal(x: Array) -> Law:
-        law = model.proposal_law(x, now.y, now.steps)
+        law = model.proposal_law(x, y, now.steps)
         assert law is not None
         return law
 
@@ -177,4 +178,5 @@ def _propagate(
 
     if model.proposal_law(before[0], now.y, now.steps) is None:
         return bootstrap()
-    return loops.cond(jnp.isnan(now.y).any(), bootstrap, guided)
+    y = jnp.where(has_gaps, 1, now.y)  # An accelerator draws both ways, and NaN must not spread.
+    return branch(has_gaps, bootstrap, guided)

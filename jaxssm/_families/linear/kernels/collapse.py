@@ -1,0 +1,81 @@
+"""The likelihood of many series with independent noise, collapsed onto their few states.
+
+All that a row of q values says about the d states is in its information C = Zᵀ R⁻¹ Z and its score
+Zᵀ R⁻¹ y, summed over the series that are present. These are matrix products over all steps at once,
+and a step of the filter then costs the same for any q. See Jungbacker and Koopman (2015),
+"Likelihood-based dynamic factor analysis for measurement and forecasting".
+
+The update is in information form, which needs the inverse of neither C nor the covariance P. So it
+has the right derivatives where a row has few values, or where no series loads on some state.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxssm._core.distributions import LOG_2PI
+from jaxssm._numerics import loops
+from jaxssm._numerics.linalg import diagonal, dot, invert, matmul, matvec, reciprocal
+from jaxssm._numerics.platform import anywhere
+
+from .filter import LikelihoodTerms, predict
+from .initial import Belief
+from .system import System, scan_in_time
+
+_FEWEST_SERIES, _SERIES_PER_STATE = 12, 3
+
+
+def collapsed_terms(
+    otherwise: Callable[..., LikelihoodTerms], system: System, start: Belief, y: Float[Array, "T q"]
+) -> LikelihoodTerms:
+    """The terms that `otherwise(system, start, y)` gives, by collapsing `y` where that pays.
+
+    They then lack the `weights` and the `residuals` of single entries. Collapsing divides by the
+    noise variances, so `otherwise` still does the work if one is tiny beside its signal.
+    """
+    (steps, q), loadings, noise = y.shape, system.observation, system.observation_cov
+    wide = q >= max(_FEWEST_SERIES, _SERIES_PER_STATE * len(start.mean))
+    if not (wide and loadings.ndim == 2 and noise.ndim == 1 and start.spread.size == 0):
+        return otherwise(system, start, y)
+    eps, nothing = float(jnp.finfo(y.dtype).eps), jnp.zeros((steps, 0), y.dtype)
+    cov = start.cov + system.transition_cov.reshape(-1, *start.cov.shape).mean(axis=0)
+    signal = (matmul(loadings, cov) * loadings).sum(axis=1)
+    rounding = 1e3 * eps * jnp.where(jnp.isnan(y), 0, jnp.abs(y)).max(axis=0)
+    safe = noise > eps**0.3 * signal + rounding**2
+
+    def general() -> tuple[Array, ...]:
+        terms = otherwise(system, start, y)
+        return terms.log_densities, terms.overflowed, terms.imprecise, terms.exact_fit
+
+    values, *flags = loops.cond(anywhere(~safe), general, lambda: _collapsed(system, start, y))
+    return LikelihoodTerms(values, nothing, nothing, nothing[..., None][..., :0], *flags)
+
+
+def _collapsed(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Array, ...]:
+    """The log-density of each step, and the three flags of `LikelihoodTerms`."""
+    loadings, noise, d = system.observation, system.observation_cov, len(start.mean)
+    seen, precision = (~jnp.isnan(y)).astype(y.dtype), reciprocal(noise)
+    values = jnp.where(jnp.isnan(y), 0, y - jnp.broadcast_to(system.observation_offset, y.shape))
+    weighted = loadings * precision[:, None]
+    products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, d * d)
+    information = matmul(seen, products).reshape(-1, d, d)
+
+    def step(belief: Belief, now: System, item: tuple[Array, Array]) -> tuple[Belief, tuple]:
+        (mean, cov, spread), (information, score) = belief, item
+        signal_to_noise, score = matmul(cov, information), score - matvec(information, mean)
+        shrinkage, log_ratio = invert(jnp.eye(d, dtype=y.dtype) + signal_to_noise)
+        filtered = matmul(shrinkage, cov)
+        shift = matvec(filtered, score)
+        # The exponent is split at the filtered mean into two parts, neither of them negative.
+        of_prior = dot(shift, score - matvec(information, shift))
+        found = (mean + shift, log_ratio + of_prior, diagonal(signal_to_noise).sum())
+        return predict(now, Belief(mean + shift, filtered, spread)), found
+
+    items = (information, matmul(values, weighted))
+    _, (means, of_states, signal_to_noise) = scan_in_time(step, start, system, items)
+    errors = values - matmul(means, loadings.T)
+    of_noise = seen * ((LOG_2PI + jnp.log(noise))[None] + errors**2 * precision[None])
+    log_densities = -(of_states + of_noise.sum(axis=1)) / 2
+    imprecise = jnp.finfo(y.dtype).eps * signal_to_noise > 1e-2
+    return log_densities, ~jnp.isfinite(log_densities), imprecise, jnp.zeros_like(imprecise)
