@@ -27,6 +27,7 @@ nav:
   - fitting.md
   - Families: [linear.md, nonlinear.md, multiplicative.md, diffusions.md, mixtures.md]
   - studies.md
+  - accelerators.md
   - saving.md
   - extending.md
   - migrating.md

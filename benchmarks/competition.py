@@ -113,7 +113,7 @@ def yearly_difference(scale=1):
 
     def fitted(model, y):
         fit = ssm.fit(model, y)
-        return fit.log_likelihood, fit.cov
+        return fit.log_likelihood, fit.estimates
 
     by_hand = functools.partial(fitted, ssm.ARIMA((1, 1, 1)), y[365:] - y[:-365])
     return Workload(

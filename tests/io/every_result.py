@@ -2,6 +2,7 @@
 
 The files in `saved/v1` were written by the release whose format is version 1. To add those of a
 later format, run `python tests/io/every_result.py <folder> [names in RESULTS]` with its code.
+Its `diffusion_study.checkpoint` holds two replicates of the study in `test_saved_results.py`.
 """
 
 import functools

@@ -281,8 +281,8 @@ def _total(problem: Problem, units: Evaluation) -> Evaluation:
 class Kalman(AbstractKalman):
     """The exact Kalman filter and smoother: the default for linear models.
 
-    For the likelihood, it collapses many series with independent noise onto their states. On an
-    accelerator it takes the form of `ParallelKalman` for a long series, where that is safe.
+    For the likelihood, it collapses many series onto their few states. On an accelerator it
+    takes the form of `ParallelKalman` for a long series, where that is safe.
 
     In `fit` it concentrates regression coefficients out: it filters the columns of the inputs
     beside `y`, and regresses one on the others. It uses the normal equations, refined once, where

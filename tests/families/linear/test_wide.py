@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxssm as ssm
 from jaxssm._families.linear.kernels import collapse
 from jaxssm._parameters.layout import layout_of
+from tests.compiling import assert_as_under_jit
 
 slow = pytest.mark.slow
 
@@ -44,6 +45,25 @@ def test_the_collapsed_likelihood_is_that_of_the_filter_however_small_a_noise(le
         model, y = factor_case(seed)
         model = eqx.tree_at(lambda x: x.noise_var, model, model.noise_var.at[2].set(least_noise))
         assert_allclose(*BOTH(model, y), rtol=1e-11)
+
+
+@slow
+@pytest.mark.any_compiler
+def test_correlated_noise_is_collapsed_too_if_rows_are_whole():
+    """Only a plain call knows that they are, so under `jit` the filter takes single entries."""
+    model, y = factor_case()
+    y = np.where(
+        np.isnan(y).all(axis=1, keepdims=True), np.nan, np.nan_to_num(y - np.asarray(model.mean))
+    )
+    model = ssm.LinearGaussian(
+        transition=0.5 * np.eye(2),
+        transition_cov=[1.0, 2.0],
+        observation=model.loadings,
+        observation_cov=np.diag(model.noise_var) + 0.3,
+        initial=ssm.Stationary(),
+    )
+    for verb in (ssm.log_likelihood, ssm.score, ssm.information):
+        assert_as_under_jit(verb, model, y)
 
 
 def test_the_collapsed_filter_is_the_one_that_runs(monkeypatch):

@@ -1,9 +1,11 @@
-"""The likelihood of many series with independent noise, collapsed onto their few states.
+"""The likelihood of many series, collapsed onto their few states.
 
 All that a row of q values says about the d states is in its information C = Zᵀ R⁻¹ Z and its score
 Zᵀ R⁻¹ y, summed over the series that are present. These are matrix products over all steps at once,
 and a step of the filter then costs the same for any q. See Jungbacker and Koopman (2015),
 "Likelihood-based dynamic factor analysis for measurement and forecasting".
+
+Correlated noise is decorrelated first, if no row is partly missing.
 
 The update is in information form, which needs the inverse of neither C nor the covariance P. So it
 has the right derivatives where a row has few values, or where no series loads on some state.
@@ -16,7 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxssm._core.distributions import LOG_2PI
 from jaxssm._numerics import loops
-from jaxssm._numerics.linalg import diagonal, dot, invert, matmul, matvec, reciprocal
+from jaxssm._numerics.linalg import diagonal, dot, invert, ldl, matmul, matvec, reciprocal
 from jaxssm._numerics.platform import anywhere
 
 from .filter import LikelihoodTerms, predict
@@ -34,22 +36,37 @@ def collapsed_terms(
     They then lack the `weights` and the `residuals` of single entries. Collapsing divides by the
     noise variances, so `otherwise` still does the work if one is tiny beside its signal.
     """
-    (steps, q), loadings, noise = y.shape, system.observation, system.observation_cov
+    (steps, q), noise = y.shape, system.observation_cov
     wide = q >= max(_FEWEST_SERIES, _SERIES_PER_STATE * len(start.mean))
-    if not (wide and loadings.ndim == 2 and noise.ndim == 1 and start.spread.size == 0):
+    separable = noise.ndim == 1 or (noise.ndim == 2 and system.whole_rows is not None)
+    if not (wide and separable and system.observation.ndim == 2 and start.spread.size == 0):
         return otherwise(system, start, y)
+    plain, values = (system, y) if noise.ndim == 1 else _decorrelated(system, y)
     eps, nothing = float(jnp.finfo(y.dtype).eps), jnp.zeros((steps, 0), y.dtype)
     cov = start.cov + system.transition_cov.reshape(-1, *start.cov.shape).mean(axis=0)
-    signal = (matmul(loadings, cov) * loadings).sum(axis=1)
+    signal = (matmul(plain.observation, cov) * plain.observation).sum(axis=1)
     rounding = 1e3 * eps * jnp.where(jnp.isnan(y), 0, jnp.abs(y)).max(axis=0)
-    safe = noise > eps**0.3 * signal + rounding**2
+    safe = plain.observation_cov > eps**0.3 * signal + rounding**2
 
     def general() -> tuple[Array, ...]:
         terms = otherwise(system, start, y)
         return terms.log_densities, terms.overflowed, terms.imprecise, terms.exact_fit
 
-    values, *flags = loops.cond(anywhere(~safe), general, lambda: _collapsed(system, start, y))
-    return LikelihoodTerms(values, nothing, nothing, nothing[..., None][..., :0], *flags)
+    found, *flags = loops.cond(anywhere(~safe), general, lambda: _collapsed(plain, start, values))
+    return LikelihoodTerms(found, nothing, nothing, nothing[..., None][..., :0], *flags)
+
+
+def _decorrelated(system: System, y: Float[Array, "T q"]) -> tuple[System, Float[Array, "T q"]]:
+    """A system with independent noise, and the data in its terms. No row may be partly missing."""
+    _, variances, whitener = ldl(system.observation_cov)
+    gaps, offset = jnp.isnan(y), jnp.broadcast_to(system.observation_offset, y.shape)
+    values = matmul(jnp.where(gaps, 0, y - offset), whitener.T)
+    plain = system._replace(
+        observation=matmul(whitener, system.observation),
+        observation_cov=variances,
+        observation_offset=jnp.zeros_like(variances),
+    )
+    return plain, jnp.where(gaps, jnp.nan, values)
 
 
 def _collapsed(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Array, ...]:
