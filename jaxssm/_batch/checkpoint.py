@@ -1,14 +1,15 @@
 """The file that holds the results of a job so far, from which the same call resumes."""
 
-import functools
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxssm._compilation.executable import Outline
-from jaxssm._compilation.fingerprint import is_own
+from jaxssm._compilation.fingerprint import is_own, own_source
 from jaxssm._io.encoding import fingerprint
 from jaxssm._io.save import read, write
 from jaxssm._numerics.faults import FitWarning, warn
@@ -16,9 +17,17 @@ from jaxssm._numerics.faults import FitWarning, warn
 from .executor import Chunks, Job, Options, Part
 
 _ADVICE = "Give another path, or delete it to start again."
-_MARK = "before the pilot: "
-# An older file's first member must agree to within this, which allows for a method's own error.
+# Where only the first member can show the settings, it must agree to within this, which allows for
+# a method's own error.
 _ROUGHLY = 0.01
+
+
+class _Saved(NamedTuple):
+    """What a file holds. `source` is a hash of the jaxssm that wrote it, which old files lack."""
+
+    settings: str
+    source: str | None
+    results: list[np.ndarray]
 
 
 class Checkpoint:
@@ -32,62 +41,75 @@ class Checkpoint:
     def __init__(self, path: Path, job: Job, options: Options) -> None:
         self.path, self.job, self.options = path, job, options
         # The last digits of a pilot fit depend on the machine and on the version of jaxssm.
-        mark, given = ("", job.shared) if job.before_pilot is None else (_MARK, job.before_pilot)
-        self.settings = mark + fingerprint((given, job.items))
+        self.settings = fingerprint((job.before_pilot or job.shared, job.items))
         self.size = 0
 
     def save(self, results: Part) -> None:
         """Write the results, if they are more than the file holds."""
         if jax.process_index() == 0 and results.size > self.size:
-            write(self.path, "checkpoint", {"settings": self.settings, "results": results.leaves})
+            saved = _Saved(self.settings, str(own_source()), results.leaves)
+            write(self.path, "checkpoint", saved._asdict())
             self.size = results.size
 
     def resume(self) -> Part | None:
-        """The saved results, or `None` if there are none. Raise if another job wrote them.
-
-        The hash cannot see the code of a user's model or estimator. So the first member is computed
-        again, and must agree with the saved one. If all the code is jaxssm's, only their shapes
-        must, since a later version may end a difficult search at another point.
-        """
+        """The saved results, or `None` if there are none. Raise if another job wrote them."""
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the checkpoint {self.path} does not exist.")
-        saved, hashed_pilot = self._read() if self.path.exists() else ([], False)
-        self.size = len(saved[0]) if saved else 0
+        saved = self._read() if self.path.exists() else None
+        self.size = len(saved.results[0]) if saved and saved.results else 0
         if jax.process_count() > 1:
             done = np.array(self.size)
             multihost_utils.assert_equal(done, "Every process must see the same checkpoint.")
-        if self.size == 0:
+        if saved is None or self.size == 0:
             return None
         again = self._first_member()
-        same = _same_kind if is_own(Outline.of(self.job.shared)[0].with_slots()) else _same_results
-        same = functools.partial(_same_results, tolerance=_ROUGHLY) if hashed_pilot else same
-        if len(saved) != len(again) or not all(map(same, (x[:1] for x in saved), again)):
+        if not self._may_be_kept(saved, again):
+            self.size = 0
+            return None
+        pairs = zip(saved.results, again, strict=True)
+        return Part(self.size, [old.astype(new.dtype, copy=False) for old, new in pairs])
+
+    def _may_be_kept(self, saved: _Saved, again: list[np.ndarray]) -> bool:
+        """Judge a file by its first member, computed `again`, since a hash cannot see any code."""
+
+        def agrees(same: Callable[..., bool], *options: float) -> bool:
+            pairs = zip(saved.results, again, strict=False)
+            return len(saved.results) == len(again) and all(
+                same(x[:1], y, *options) for x, y in pairs
+            )
+
+        if (matches := saved.settings == self.settings) and agrees(_same_results):
+            return True
+        # A later version may end a difficult search at another point.
+        upgraded = saved.source != str(own_source())
+        upgraded &= is_own(Outline.of(self.job.shared)[0].with_slots())
+        if not matches and agrees(_same_results, _ROUGHLY):
+            doubt = "its settings cannot be compared, but its first member agrees with this call's"
+            kept = self.job.items is None  # The other members of a batch might have other data.
+        elif matches and upgraded and agrees(_same_kind):
+            doubt, kept = "this version gives another result for its first member", True
+        else:
             raise ValueError(
                 f"{self.path} was made by a model or estimator that gave other results. {_ADVICE}"
             )
-        if hashed_pilot:
-            reused = self.job.items is None  # Other members of a batch may have other data.
-            outcome = "its results are kept" if reused else "the fits are made again to be sure"
-            warn(
-                f"{self.path} is from an earlier version, and its settings cannot be compared. Its "
-                f"first member agrees with this call's, so {outcome}.",
-                FitWarning,
-            )
-            if not reused:
-                return None
-        leaves = [old.astype(new.dtype, copy=False) for old, new in zip(saved, again, strict=True)]
-        return Part(self.size, leaves)
+        outcome = "Its results are kept. Delete it to make them" if kept else "The fits are made"
+        warn(
+            f"Another version of jaxssm wrote {self.path}, and {doubt}. {outcome} again.",
+            FitWarning,
+        )
+        return kept
 
-    def _read(self) -> tuple[list[np.ndarray], bool]:
-        """The results, and whether their hash may be of a pilot fit, as it was in older files."""
+    def _read(self) -> _Saved:
         match read(self.path):
-            case "checkpoint", {"settings": str(settings), "results": list(results)}:
-                hashed_pilot = self.settings.startswith(_MARK) and not settings.startswith(_MARK)
+            case "checkpoint", {"settings": str(settings), "results": list(results), **rest}:
+                saved = _Saved(settings, rest.get("source"), results)
+                # A file without a source has hashed the results of any pilot fit.
+                hashed_pilot = saved.source is None and self.job.before_pilot is not None
                 if settings == self.settings or hashed_pilot:
                     columns = all(isinstance(x, np.ndarray) and x.ndim > 0 for x in results)
                     if not columns or len({len(x) for x in results}) > 1:
                         raise ValueError(f"The checkpoint {self.path} is damaged. {_ADVICE}")
-                    return results, hashed_pilot
+                    return saved
         raise ValueError(f"{self.path} is not a checkpoint of these settings. {_ADVICE}")
 
     def _first_member(self) -> list[np.ndarray]:

@@ -93,6 +93,11 @@ def is_own(tree: Any) -> bool:
     return None not in _describe(tree)
 
 
+def own_source() -> str | None:
+    """The hash of jaxssm's files as they were imported, or `None` if they could not be read."""
+    return _IMPORTED.source
+
+
 def key_of_traced(text: str, options: Mapping[str, Any]) -> str:
     """The key of a program, from its StableHLO and the compiler's options."""
     return _key([text, sorted(options.items())])

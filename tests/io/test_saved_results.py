@@ -219,7 +219,7 @@ def test_a_saved_checkpoint_resumes_though_its_pilot_fit_now_rounds_otherwise(tm
     path.write_bytes((SAVED / "v1" / "diffusion_study.checkpoint").read_bytes())
     with pytest.raises(ValueError, match="other results"):
         study(1, 3)
-    with pytest.warns(ssm.FitWarning, match="its results are kept"):
+    with pytest.warns(ssm.FitWarning, match="Its results are kept"):
         found = study(0, 3)
     np.testing.assert_allclose(found[:2], [-26.50326247, -41.44297587])
     np.testing.assert_array_equal(study(0, 3), found)

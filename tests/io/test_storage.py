@@ -15,6 +15,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxssm as ssm
+from jaxssm._batch.executor import Job, Options
+from jaxssm._batch.progress import run_job
 from jaxssm._io import archive, registry, save
 from jaxssm._io.encoding import fingerprint
 from tests.batch.on_devices import small_study
@@ -228,3 +230,35 @@ def test_whole_numbers_are_not_silently_cut_to_32_bits(tmp_path):
         assert ssm.load(tmp_path / "small").tolist() == [7]
         with pytest.raises(ValueError, match="jax_enable_x64"):
             ssm.load(tmp_path / "large")
+
+
+def test_other_results_are_refused_unless_another_version_made_them(tmp_path):
+    def study(replicates):
+        return ssm.study(
+            ssm.LocalLevel(), jax.random.key(0), 30, replicates=replicates, checkpoint=path
+        )
+
+    path = tmp_path / "checkpoint"
+    study(2)
+    _, content = save.read(path)
+    content["results"] = [2 * x if x.dtype.kind == "f" else x for x in content["results"]]
+    save.write(path, "checkpoint", content)
+    with pytest.raises(ValueError, match="other results"):
+        study(3)
+    save.write(path, "checkpoint", content | {"source": "another"})
+    with pytest.warns(ssm.FitWarning, match="another result for its first member"):
+        study(3)
+
+
+def test_a_batch_whose_old_checkpoint_hashed_a_pilot_is_done_again_and_saved_anew(tmp_path):
+    def run(items):
+        job = Job(lambda shared, index, item: item, (), np.array(items), 2, 8, before_pilot=(1,))
+        return run_job(job, Options(checkpoint=path)).tolist()
+
+    path = tmp_path / "checkpoint"
+    save.write(path, "checkpoint", {"settings": "of a pilot", "results": [np.array([1.0, 2.0])]})
+    with pytest.warns(ssm.FitWarning, match="The fits are made again"):
+        assert run([1.0, 5.0]) == [1, 5]
+    assert save.read(path)[1]["results"][0].tolist() == [1, 5]
+    with pytest.raises(ValueError, match="not a checkpoint of these settings"):
+        run([1.0, 6.0])

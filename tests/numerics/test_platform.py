@@ -56,7 +56,7 @@ def test_a_fit_enters_the_persistent_cache(tmp_path):
         "ssm.fit(ssm.LocalLevel(), ssm.datasets.nile())"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
-    assert any("_fit" in file.name for file in tmp_path.iterdir())
+    assert all(any(part in x.name for x in tmp_path.iterdir()) for part in ("_search", "_result"))
 
 
 ENTRY = st.sampled_from([0.0, 1.0, -1.0, 1e-9, 1e150]) | st.floats(-10, 10).map(

@@ -104,13 +104,19 @@ def _with_gaps_filled(sample: Sample, noise: Float[Array, "n n"]) -> tuple[Sampl
 def _coefficients(sample: Sample, moves: Bool[np.ndarray, "n k"]) -> Float[Array, "n k"]:
     """Regress each error on the regressors that it `moves`, over the steps where it is present."""
     weights, d = sample.present.astype(sample.state.dtype), sample.state.shape[1]
-    mean = jnp.pad(sample.state, [(0, 0), (0, 1)], constant_values=1)
+    # Where there is a constant the state is centred, since a high level would swamp its variance.
+    centre = _einsum("tn,td->nd", weights, sample.state) / jnp.maximum(weights.sum(0), 1)[:, None]
+    centre = jnp.where(moves[:, d:], centre, 0)
+    mean = jnp.pad(
+        sample.state[:, None] - centre[None], [(0, 0), (0, 0), (0, 1)], constant_values=1
+    )
     cross = jnp.pad(sample.cov[:, :, -d:], [(0, 0), (0, 0), (0, 1)])
-    squares = mean[:, :, None] * mean[:, None, :] + jnp.pad(cross[:, -d:], [(0, 0), (0, 1), (0, 0)])
-    products = _einsum("tn,tk->nk", weights * sample.residual, mean)
+    squares = _einsum("tnj,tnk->njk", weights[..., None] * mean, mean)
+    squares = squares.at[:, :d].add(_einsum("tn,tjk->njk", weights, cross[:, -d:]))
+    products = _einsum("tn,tnk->nk", weights * sample.residual, mean)
     products += _einsum("tnm,tmk->nk", weights[..., None] * sample.loading, cross)
-    inverses = jax.vmap(_pseudo_inverse)(_einsum("tn,tjk->njk", weights, squares), jnp.array(moves))
-    return jax.vmap(matvec)(inverses, products)
+    change = jax.vmap(matvec)(jax.vmap(_pseudo_inverse)(squares, jnp.array(moves)), products)
+    return change.at[:, d].add(-(change[:, :d] * centre).sum(axis=1))
 
 
 def _after(sample: Sample, change: Float[Array, "n k"]) -> Sample:

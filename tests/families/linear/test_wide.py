@@ -66,13 +66,29 @@ def test_correlated_noise_is_collapsed_too_if_rows_are_whole():
         assert_as_under_jit(verb, model, y)
 
 
-def test_the_collapsed_filter_is_the_one_that_runs(monkeypatch):
-    def marked(*given):
-        values, *flags = original(*given)
-        return values + 1, *flags
+def test_it_stays_exact_when_a_grown_covariance_meets_a_row_with_one_value():
+    both = jax.jit(
+        lambda *x: [jax.value_and_grad(f)(*x) for f in (ssm.log_likelihood, entry_by_entry)]
+    )
+    rng = np.random.default_rng(0)
+    loadings, y = rng.normal(size=(12, 2)), rng.normal(size=(30, 12))
+    y[1:25] = y[25, 1:] = np.nan
+    for growth in np.linspace(1, 1.8, 41):
+        model = ssm.LinearGaussian(
+            transition=growth * np.eye(2),
+            transition_cov=np.ones(2),
+            observation=loadings,
+            observation_cov=np.ones(12),
+            initial=ssm.Gaussian(np.zeros(2), np.eye(2)),
+        )
+        found, expected = both(model, y)
+        assert_allclose(found[0], expected[0], rtol=1e-9)
+        assert_allclose(found[1].observation, expected[1].observation, atol=1e-5)
 
+
+def test_the_collapsed_filter_is_the_one_that_runs(monkeypatch):
     original, (model, y) = collapse._collapsed, factor_case(steps=10)
-    monkeypatch.setattr(collapse, "_collapsed", marked)
+    monkeypatch.setattr(collapse, "_collapsed", lambda *given: original(*given) + 1)
     found = jax.jit(ssm.Kalman().evaluate)(model, ssm.Series(y)).log_likelihood
     assert_allclose(found, entry_by_entry(model, y) + 10)
 
@@ -178,3 +194,21 @@ def test_em_with_correlated_noise_climbs_to_the_maximum_likelihood(gaps):
     assert by_em.converged
     assert np.diff(by_em.trace.log_likelihood).min() > -1e-9
     assert_allclose(ssm.score(by_em.model, y, fixed=fixed), 0, atol=1e-3)
+
+
+@slow
+@pytest.mark.any_compiler
+def test_the_m_step_does_not_depend_on_the_level_of_the_state():
+    def after_one_step(level):
+        model = ssm.LinearGaussian(
+            transition=0.3,
+            transition_cov=1.0,
+            transition_offset=0.7 * level,
+            observation=1.0,
+            observation_cov=1.0,
+        )
+        expectation = ssm.Kalman().expect(model, ssm.Series(y + level))
+        return expectation._partial_maximiser(model, layout_of(model, "observation"))[0].transition
+
+    y = np.random.default_rng(0).normal(size=100).cumsum()
+    assert_allclose(*map(jax.jit(after_one_step), [1e8, 0.0]), rtol=1e-6)

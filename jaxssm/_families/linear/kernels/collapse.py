@@ -18,7 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxssm._core.distributions import LOG_2PI
 from jaxssm._numerics import loops
-from jaxssm._numerics.linalg import diagonal, dot, invert, ldl, matmul, matvec, reciprocal
+from jaxssm._numerics.arrays import select
+from jaxssm._numerics.linalg import dot, invert, ldl, matmul, matvec, reciprocal_or_zero
 from jaxssm._numerics.platform import anywhere
 
 from .filter import LikelihoodTerms, predict
@@ -33,8 +34,8 @@ def collapsed_terms(
 ) -> LikelihoodTerms:
     """The terms that `otherwise(system, start, y)` gives, by collapsing `y` where that pays.
 
-    They then lack the `weights` and the `residuals` of single entries. Collapsing divides by the
-    noise variances, so `otherwise` still does the work if one is tiny beside its signal.
+    They then lack the `weights` and the `residuals` of single entries. Collapsing loses digits as
+    the ratio of signal to noise grows, so `otherwise` still does the work if that is ever huge.
     """
     (steps, q), noise = y.shape, system.observation_cov
     wide = q >= max(_FEWEST_SERIES, _SERIES_PER_STATE * len(start.mean))
@@ -42,17 +43,16 @@ def collapsed_terms(
     if not (wide and separable and system.observation.ndim == 2 and start.spread.size == 0):
         return otherwise(system, start, y)
     plain, values = (system, y) if noise.ndim == 1 else _decorrelated(system, y)
-    eps, nothing = float(jnp.finfo(y.dtype).eps), jnp.zeros((steps, 0), y.dtype)
-    cov = start.cov + system.transition_cov.reshape(-1, *start.cov.shape).mean(axis=0)
-    signal = (matmul(plain.observation, cov) * plain.observation).sum(axis=1)
-    rounding = 1e3 * eps * jnp.where(jnp.isnan(y), 0, jnp.abs(y)).max(axis=0)
-    safe = plain.observation_cov > eps**0.3 * signal + rounding**2
+    found, nothing = _collapsed(plain, start, values), jnp.zeros((steps, 0), y.dtype)
+    rounding = 1e3 * jnp.finfo(y.dtype).eps * jnp.where(jnp.isnan(y), 0, jnp.abs(y)).max(axis=0)
+    fails = ~jnp.isfinite(found).all() | ~jnp.all(plain.observation_cov > rounding**2)
 
     def general() -> tuple[Array, ...]:
         terms = otherwise(system, start, y)
         return terms.log_densities, terms.overflowed, terms.imprecise, terms.exact_fit
 
-    found, *flags = loops.cond(anywhere(~safe), general, lambda: _collapsed(plain, start, values))
+    no = jnp.zeros(steps, bool)
+    found, *flags = loops.cond(anywhere(fails), general, lambda: (found, no, no, no))
     return LikelihoodTerms(found, nothing, nothing, nothing[..., None][..., :0], *flags)
 
 
@@ -69,10 +69,13 @@ def _decorrelated(system: System, y: Float[Array, "T q"]) -> tuple[System, Float
     return plain, jnp.where(gaps, jnp.nan, values)
 
 
-def _collapsed(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[Array, ...]:
-    """The log-density of each step, and the three flags of `LikelihoodTerms`."""
+def _collapsed(system: System, start: Belief, y: Float[Array, "T q"]) -> Float[Array, " T"]:
+    """The log-density of each step. If any is in doubt, one is -inf, with finite derivatives."""
     loadings, noise, d = system.observation, system.observation_cov, len(start.mean)
-    seen, precision = (~jnp.isnan(y)).astype(y.dtype), reciprocal(noise)
+    limit = float(jnp.finfo(y.dtype).eps) ** (-1 / 3)
+    cov = start.cov + system.transition_cov.reshape(-1, d, d).mean(axis=0)
+    noisy = limit * noise > (matmul(loadings, cov) * loadings).sum(axis=1)
+    seen, precision = (~jnp.isnan(y)).astype(y.dtype), reciprocal_or_zero(noise, noisy)
     values = jnp.where(jnp.isnan(y), 0, y - jnp.broadcast_to(system.observation_offset, y.shape))
     weighted = loadings * precision[:, None]
     products = (weighted[:, :, None] * loadings[:, None, :]).reshape(-1, d * d)
@@ -80,19 +83,20 @@ def _collapsed(system: System, start: Belief, y: Float[Array, "T q"]) -> tuple[A
 
     def step(belief: Belief, now: System, item: tuple[Array, Array]) -> tuple[Belief, tuple]:
         (mean, cov, spread), (information, score) = belief, item
-        signal_to_noise, score = matmul(cov, information), score - matvec(information, mean)
-        shrinkage, log_ratio = invert(jnp.eye(d, dtype=y.dtype) + signal_to_noise)
+        precise = jnp.sum(cov * information) < limit
+        information, score = select(precise, (information, score), (0 * information, 0 * score))
+        score -= matvec(information, mean)
+        shrinkage, log_ratio = invert(jnp.eye(d, dtype=y.dtype) + matmul(cov, information))
         filtered = matmul(shrinkage, cov)
         shift = matvec(filtered, score)
         # The exponent is split at the filtered mean into two parts, neither of them negative.
         of_prior = dot(shift, score - matvec(information, shift))
-        found = (mean + shift, log_ratio + of_prior, diagonal(signal_to_noise).sum())
+        found = (mean + shift, log_ratio + of_prior, precise)
         return predict(now, Belief(mean + shift, filtered, spread)), found
 
     items = (information, matmul(values, weighted))
-    _, (means, of_states, signal_to_noise) = scan_in_time(step, start, system, items)
+    _, (means, of_states, precise) = scan_in_time(step, start, system, items)
     errors = values - matmul(means, loadings.T)
-    of_noise = seen * ((LOG_2PI + jnp.log(noise))[None] + errors**2 * precision[None])
-    log_densities = -(of_states + of_noise.sum(axis=1)) / 2
-    imprecise = jnp.finfo(y.dtype).eps * signal_to_noise > 1e-2
-    return log_densities, ~jnp.isfinite(log_densities), imprecise, jnp.zeros_like(imprecise)
+    constants = LOG_2PI + jnp.log(jnp.where(noisy, noise, 1))
+    of_noise = (seen * (constants[None] + errors**2 * precision[None])).sum(axis=1)
+    return jnp.where(precise & noisy.all(), -(of_states + of_noise) / 2, -jnp.inf)
