@@ -35,7 +35,8 @@ def _compare_with_statsmodels(ours, fits):
 
 def _observed_stderr(fit):
     """From its numerical Hessian. Its default, the outer product, is the one that is timed."""
-    return np.sqrt(np.diag(fit.cov_params_approx))
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.diag(fit.cov_params_approx))
 
 
 def _workload(name, model, fit_one, target, scale, more=()):
@@ -72,11 +73,8 @@ def _arima(name, order, seasonal, target, scale):
             return np.nan
 
     def compare(ours, values):
-        gains = np.asarray(ours[0])[::EVERY] - values
-        return (
-            f"our maximum is higher in {np.sum(gains > _SAME)} and lower in "
-            f"{np.sum(gains < -_SAME)}, and it failed in {np.isnan(values).sum()}."
-        )
+        """It approximates the diffuse start, so its likelihood is not quite that of the others."""
+        return f"it failed on {np.isnan(values).sum()} of {len(values):,} series."
 
     more = [("statsforecast", with_statsforecast, None, compare)]
     return _workload(name, ssm.ARIMA(order, seasonal), with_statsmodels, target, scale, more)
