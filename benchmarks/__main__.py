@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import importlib.metadata
+import itertools
 import platform
 
 import jax
@@ -57,47 +58,50 @@ def _measured(numbers, scale=1):
             workload = workload if scale == 1 else dataclasses.replace(workload, peers=[])
             yield number, workload, measure(workload)
         except ModuleNotFoundError as error:
-            print(f"| {number} | Skipped: {error.name} is not installed |", flush=True)
+            _print_row(number, f"Skipped: {error.name} is not installed")
+
+
+def _print_row(*cells):
+    print("|", *(f"{cell} |" for cell in cells), flush=True)
+
+
+def _print_heading(names):
+    _print_row(*names)
+    print("|---" * len(names) + "|")
+
+
+def _verdict(ratio, target):
+    return "" if target is None else f"{round(target, 2):g}×" + ", missed" * bool(ratio < target)
 
 
 def compare(numbers):
     """Print each ratio beside its target, and return the rows of the chart."""
-    print(
-        "| # | Workload | Call | jaxssm | Peer | Its time | Ratio | Target | First call | Memory |"
-    )
-    print("|---" * 10 + "|")
+    names = "#, Workload, Call, jaxssm, Peer, Its time, Ratio, Target, First call, Memory"
+    _print_heading(names.split(", "))
     bars, remarks = [], []
     for number, workload, result in _measured(numbers):
         remarks += [f"- {number}, {remark}" for remark in result.remarks]
-        about = (workload.name, f"{result.first_seconds:.1f} s | {_megabytes(result)}")
-        for call, ours in zip(workload.calls, result.ours, strict=True):
-            for peer, theirs in zip(workload.peers, result.peers, strict=True):
-                ratio, target = ours.speedup_over(theirs), ""
-                if call == workload.calls[0] and peer.target is not None:
-                    target = f"{peer.target:.2g}×" if peer.target < 1 else f"{peer.target:g}×"
-                    target += ", missed" if ratio < peer.target else ""
-                    name, at_first = (
-                        f"{workload.name} ({peer.name})",
-                        theirs.wall / result.first_seconds,
-                    )
-                    bars += [(name, ratio, at_first, peer.target)] if peer.target > 1 else []
-                cells = (number, about[0], call, _duration(ours), peer.name, _duration(theirs))
-                print(
-                    "|",
-                    *(f"{x} |" for x in (*cells, f"{ratio:.3g}×", target, about[1])),
-                    flush=True,
-                )
-                about = ("", "|")
+        name, *costs = workload.name, f"{result.first_seconds:.1f} s", _megabytes(result)
+        ours = zip(workload.calls, result.ours, strict=True)
+        peers = zip(workload.peers, result.peers, strict=True)
+        for (call, mine), (peer, theirs) in itertools.product(ours, peers):
+            ratio = mine.speedup_over(theirs)
+            target = peer.target if call == workload.calls[0] else None
+            times = (_duration(mine), peer.name, _duration(theirs), f"{ratio:.3g}×")
+            _print_row(number, name, call, *times, _verdict(ratio, target), *costs)
+            if target is not None and target > 1:
+                at_first = theirs.wall / result.first_seconds
+                bars.append((f"{workload.name} ({peer.name})", ratio, at_first, target))
+            name, *costs = "", "", ""
     print("", *remarks, sep="\n")
     return bars
 
 
 def scale_up(numbers):
     """Print our time and memory at ten times each workload's size."""
-    print("| # | Workload, at ten times its size | jaxssm | Memory |\n|---|---|---|---|")
+    _print_heading(["#", "Workload, at ten times its size", "jaxssm", "Memory"])
     for number, workload, result in _measured(numbers, 10):
-        cells = (number, workload.name, _duration(result.ours[0]), _megabytes(result))
-        print("|", *(f"{x} |" for x in cells), flush=True)
+        _print_row(number, workload.name, _duration(result.ours[0]), _megabytes(result))
 
 
 def draw(bars, path):
