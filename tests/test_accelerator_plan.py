@@ -139,6 +139,7 @@ def test_a_long_series_takes_the_parallel_filter_unless_it_has_no_noise(monkeypa
         assert bool(calls) == is_parallel
 
 
+@slow
 def test_chunks_shrink_until_the_compiled_program_is_within_the_budget(monkeypatch):
     def hungry(data):
         return jax.numpy.sort(data.y[:, 0, None] * np.arange(2000.0)[None], axis=None)[-2000]

@@ -88,7 +88,7 @@ def documented(method):
     }
 
 
-SLOW = ("SquareRootKalman", "ParallelKalman", "Unscented")
+SLOW = ("SquareRootKalman", "ParallelKalman", "AugmentedState", "Particle", "Unscented", "DTQ")
 
 
 @pytest.mark.parametrize(

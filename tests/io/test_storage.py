@@ -232,6 +232,7 @@ def test_whole_numbers_are_not_silently_cut_to_32_bits(tmp_path):
             ssm.load(tmp_path / "large")
 
 
+@pytest.mark.slow
 def test_other_results_are_refused_unless_another_version_made_them(tmp_path):
     def study(replicates):
         return ssm.study(

@@ -24,7 +24,9 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", ["level", *(pytest.param(x, marks=slow) for x in list(MODELS)[1:])]
+)
 def test_the_differences_have_the_likelihood_of_the_kalman_filter(name):
     model, data = MODELS[name], ssm.Panel([Y, np.r_[Y[:30], [np.nan] * (len(Y) - 30)]])
     found = jax.jit(Chandrasekhar(stops_early=True).evaluate)(model, data)

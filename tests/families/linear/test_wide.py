@@ -66,6 +66,7 @@ def test_correlated_noise_is_collapsed_too_if_rows_are_whole():
         assert_as_under_jit(verb, model, y)
 
 
+@slow
 def test_it_stays_exact_when_a_grown_covariance_meets_a_row_with_one_value():
     both = jax.jit(
         lambda *x: [jax.value_and_grad(f)(*x) for f in (ssm.log_likelihood, entry_by_entry)]
