@@ -18,6 +18,9 @@ from jaxssm._numerics.arrays import is_key
 from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import INLINE, Effort
 
+# A program that the compiler refuses as too large is taken to need this many times its budget.
+_EXCESS_IF_REFUSED = 8
+
 
 class ChunkProgram:
     """`member(shared, index, item)` for the rows of a chunk, compiled on the calling thread.
@@ -40,10 +43,13 @@ class ChunkProgram:
         self.shared, self.run = _on_devices(shared, mesh, PartitionSpec()), _run_chunk
         while not is_debugging():
             compiled = self._compiled(may_fail=budget is not None and self.capacity > 1)
-            excess = 8 if compiled is None else compiled.peak_bytes() / budget if budget else 0
-            if compiled is not None and (excess <= 1 or self.capacity == 1):
+            if compiled is None:
+                excess = _EXCESS_IF_REFUSED
+            elif budget is None or self.capacity == 1 or compiled.peak_bytes() <= budget:
                 self.run = compiled.run
                 break
+            else:
+                excess = compiled.peak_bytes() / budget
             # Powers of two let jobs of a similar size share the program.
             self.capacity = 1 << max(int(self.capacity / excess).bit_length() - 1, 0)
 

@@ -5,6 +5,7 @@ A member's result depends on its index alone, so it is the same however the work
 
 import collections
 import contextlib
+import dataclasses
 import math
 import os
 import time
@@ -14,11 +15,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int, PyTree
 
+from jaxssm._compilation.executable import Outline
 from jaxssm._compilation.program import is_debugging, program
 from jaxssm._data.padding import rounded_up
 from jaxssm._numerics import platform
@@ -234,29 +235,30 @@ def _chunk_rows(job: Job, options: Options, workers: int, devices: int) -> tuple
     return capacity, capacity
 
 
-def result_shape(job: Job) -> PyTree:
-    """One member's result, with shapes in place of arrays."""
+@dataclasses.dataclass(frozen=True)
+class _Shape:
+    """A tree with slots, as one leaf, so that a program does not take them for its own results."""
+
+    tree: PyTree
+
+
+def result_shape(job: Job) -> Outline:
+    """The outline of one member's result."""
     item = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), job.items)
     shared = job.shared if job.shortcut is None else job.shortcut.shared
-    return _member_shape(job.member, shared, item, effort=Effort.QUICK)
+    return Outline.of(_member_shape(job.member, shared, item, effort=Effort.QUICK).tree)[0]
 
 
 @program("a batch")
-def _member_shape(member: Callable, shared: PyTree, item: PyTree) -> PyTree:
+def _member_shape(member: Callable, shared: PyTree, item: PyTree) -> _Shape:
     """This computes nothing. It is a program so that a later process need not trace the member."""
-    return eqx.filter_eval_shape(member, shared, np.zeros((), np.int32), item)
+
+    def shape(index: Int[Array, ""]) -> _Shape:
+        return _Shape(Outline.of(member(shared, index, item))[0].with_slots())
+
+    return eqx.filter_eval_shape(shape, np.zeros((), np.int32))
 
 
-def assemble(shape: PyTree, leaves: list[np.ndarray]) -> PyTree:
+def assemble(shape: Outline, leaves: list[np.ndarray]) -> PyTree:
     """The results of all members as one tree, with a leading axis on every array."""
-    arrays = iter(leaves)
-
-    def fill(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.ShapeDtypeStruct):
-            return leaf
-        array = jax.device_put(next(arrays))
-        if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return array
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(jnp.zeros((), leaf.dtype)))
-
-    return jax.tree.map(fill, shape)
+    return shape.filled(jax.device_put(leaves))

@@ -20,7 +20,7 @@ _SECONDS_BEFORE_BAR, _SECONDS_BETWEEN_SAVES = 3.0, 5.0
 def run_job(job: Job, options: Options) -> PyTree:
     """Run every member, and return the results as one tree with a leading axis on every array."""
     shape = result_shape(job)
-    sizes = [x.size for x in jax.tree.leaves(shape) if isinstance(x, jax.ShapeDtypeStruct)]
+    sizes = [x.size for x in shape.shapes()]
     request = f"Keeping {job.size:,} results"
     check_memory(3.0 * job.size * sum(sizes), np.zeros(0), request, "Run them in parts.")
     path, due = options.checkpoint, time.monotonic()

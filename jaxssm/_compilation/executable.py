@@ -10,17 +10,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jax.extend.mlir import passmanager
 from jaxtyping import PyTree
 
+from jaxssm._numerics.arrays import is_key
+
 from .fingerprint import Slot
 
 
 class Outline(NamedTuple):
-    """A tree whose arrays have been taken out, and have left a `Slot` each. It is hashable."""
+    """A tree whose arrays have been taken out, and have left a `Slot` each. It is hashable.
+
+    Random keys are taken out as raw bits. Their type must never be pickled with a program: JAX
+    would reuse the copy for the user's own keys, which `jax.random.poisson` would then refuse.
+    """
 
     structure: Any
     leaves: tuple[Any, ...]
@@ -31,30 +36,32 @@ class Outline(NamedTuple):
     def of(tree: PyTree) -> tuple["Outline", list[Any]]:
         """The outline of `tree`, and its arrays."""
         leaves, structure = jax.tree.flatten(tree)
-        arrays = [x for x in leaves if eqx.is_array(x)]
-        slots = tuple(_slot(x) if eqx.is_array(x) else x for x in leaves)
+        arrays = [jax.random.key_data(x) if is_key(x) else x for x in leaves if eqx.is_array(x)]
+        rest = iter(arrays)
+        slots = tuple(_slot(x, next(rest)) if eqx.is_array(x) else x for x in leaves)
         return Outline(structure, slots, tuple(map(type, slots))), arrays
 
     def filled(self, arrays: Sequence[Any]) -> PyTree:
         """The tree with these arrays in its slots."""
         rest = iter(arrays)
-        return self.structure.unflatten([next(rest) if type(x) is Slot else x for x in self.leaves])
+        leaves = [x.holding(next(rest)) if type(x) is Slot else x for x in self.leaves]
+        return self.structure.unflatten(leaves)
 
     def with_slots(self) -> PyTree:
         """The tree with its slots left empty."""
         return self.structure.unflatten(self.leaves)
 
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        """What stands for its arrays in a trace. None of them may be a random key."""
+        """What stands for its arrays in a trace."""
         slots = (x for x in self.leaves if type(x) is Slot)
         return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
 
 
-def _slot(array: Any) -> Slot:
-    dtype = array.dtype
-    # The type of a random key is named, since it cannot be pickled.
-    dtype = jax.dtypes.canonicalize_dtype(dtype) if isinstance(dtype, np.dtype) else str(dtype)
-    return Slot(array.shape, dtype, getattr(array, "weak_type", False))
+def _slot(leaf: Any, array: Any) -> Slot:
+    dtype, impl = jax.dtypes.canonicalize_dtype(array.dtype), None
+    if is_key(leaf):
+        impl = jax.random.key_impl(leaf)
+    return Slot(array.shape, dtype, getattr(array, "weak_type", False), impl)
 
 
 class Executable(NamedTuple):

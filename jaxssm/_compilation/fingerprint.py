@@ -36,11 +36,22 @@ _PROCESSOR_FACT = re.compile(r"^(?:vendor_id|model|cpu family|flags|Features|CPU
 
 @dataclasses.dataclass(frozen=True)
 class Slot:
-    """The place of an array in a tree, with its shape and type."""
+    """The place of an array in a tree, with its shape and type.
+
+    Attributes:
+        key_impl: the name of the generator, if the array holds the bits of random keys.
+    """
 
     shape: tuple[int, ...]
     dtype: Any
     weak_type: bool = False
+    key_impl: Any = None
+
+    def holding(self, array: Any) -> Any:
+        """The leaf that this array stands for."""
+        return (
+            array if self.key_impl is None else jax.random.wrap_key_data(array, impl=self.key_impl)
+        )
 
 
 @dataclasses.dataclass
@@ -113,7 +124,7 @@ def _describe(x: Any) -> Iterator[str | None]:
     if x is None or kind in (bool, int, float, str, bytes) or isinstance(x, np.generic | np.dtype):
         yield repr(x)
     elif kind is Slot:
-        yield f"{x.shape} {x.dtype} {x.weak_type}"
+        yield f"{x.shape} {x.dtype} {x.weak_type} {x.key_impl}"
     elif id(x) in _IMPORTED.names:
         yield _IMPORTED.names[id(x)]
     elif (parts := _parts(x)) is not None:

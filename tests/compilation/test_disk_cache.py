@@ -21,6 +21,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxssm as ssm
+from jaxssm._batch.executor import Job, Options
+from jaxssm._batch.progress import run_job
 from jaxssm._compilation import disk_cache, fingerprint, notice, program
 from tests.compiling import compilations
 
@@ -328,3 +330,19 @@ def test_a_long_compilation_says_so_in_a_terminal(monkeypatch, terminal, seconds
     inverse()
     time.sleep(0.05)
     assert screen.getvalue().count("jaxssm is compiling an inverse by recursion.") == says
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_no_entry_holds_the_type_of_a_random_key(folder, impl):
+    # JAX would reuse an unpickled copy of it for the user's keys, which `poisson` then refuses.
+    key = jax.random.key(0, impl=impl)
+
+    def keys_of_a_job():
+        job = Job(lambda key, index, _: jax.random.fold_in(key, index), key, None, 2, 1)
+        assert (found := run_job(job, Options())).dtype == key.dtype
+        return jax.random.key_data(found[1])
+
+    for _ in range(2):
+        assert_allclose(afresh(keys_of_a_job)[0], jax.random.key_data(jax.random.fold_in(key, 1)))
+    assert entries(folder)
+    assert not any(b"PRNGImpl" in entry.read_bytes() for entry in entries(folder))
