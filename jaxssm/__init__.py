@@ -48,9 +48,12 @@ from ._families.nonlinear.models import StochasticVolatility, TanhModel
 from ._families.nonlinear.particle import Particle
 from ._inference.diagnostics import diagnostics, residuals
 from ._inference.information import information, score
-from ._inference.likelihood_ratio import likelihood_ratio_test, profile_interval
+from ._inference.likelihood_ratio import likelihood_ratio_test
 from ._inference.missing_information import missing_fraction, recursive_inverse
 from ._inference.one_step import one_step_estimates
+from ._inference.profile import profile_interval
+from ._inference.selection import select
+from ._inference.selection_result import Selection
 from ._io.old_pickles import add_former_modules as _add_former_modules
 from ._io.save import load, save
 from ._numerics.faults import AccuracyWarning, FitWarning
@@ -102,6 +105,7 @@ __all__ = [
     "RandomEffects",
     "Regression",
     "RootGammaMixture",
+    "Selection",
     "Series",
     "Simulation",
     "SquareRootKalman",
@@ -146,6 +150,7 @@ __all__ = [
     "sample_states",
     "save",
     "score",
+    "select",
     "simplex",
     "simulate",
     "smooth",

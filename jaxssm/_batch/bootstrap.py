@@ -37,7 +37,8 @@ def bootstrap(
     """Repeat a fit on data sets like `data`, by the parametric bootstrap or by resampling units.
 
     Args:
-        fit: the result of `fit`. Its method, fixed parameters and kind of covariance carry over.
+        fit: the result of `fit`. Its method, fixed parameters, kind of covariance and number of
+            starts carry over.
         data: the data that it was fitted to.
         key: a JAX random key.
         replicates: the number of bootstrap samples.
@@ -77,6 +78,7 @@ def bootstrap(
         source = resampling_source(data, key)
     method = fit.method.for_other_data() if isinstance(fit.method, AbstractAdaptive) else fit.method
     carried = {"method": method, "fixed": fit._fixed, "covariance": fit.covariance}
+    carried["starts"] = 1 if fit.starts is None else int(fit.starts.count)
     options = Options(mesh, chunk_size, progress, checkpoint)
     return run_replicates(source, replicates, (model, carried | fit_options), None, model, options)
 

@@ -38,6 +38,7 @@ from .progress import run_job
 _PILOT_UNITS = 8
 # One doubtful member of a padded batch has them all fitted again, so only a short job is padded.
 _SHORT_SECONDS = 2.0
+DOUBTS_OF_SHORTCUT = (StatusCode.LOST_PRECISION, StatusCode.STALLED, StatusCode.UNBOUNDED)
 
 
 def fit_batch(
@@ -135,7 +136,7 @@ def plan_fits(
     everything = pooled(batch())
     few = jax.tree.map(lambda x: x[:_PILOT_UNITS], everything)
     pilot = dataclasses.replace(request, method=method.pilot(model, few), covariance="observed")
-    rough = compiled_fit(model, few, pilot)
+    rough = compiled_fit(model, few, dataclasses.replace(pilot, starts=None))
     start = rough.model if rough.converged else model
     sized = dataclasses.replace(request, method=method.sized_for(start, everything))
     return start, sized, (model, request)
@@ -149,9 +150,8 @@ def shortcut_for(model: AbstractModel, request: Request, data: AbstractData) -> 
     method = request.method._shortcut(model, data, request.layout.size, needs_terms)
     if method is None:
         return None
-    doubts = (StatusCode.LOST_PRECISION, StatusCode.STALLED, StatusCode.UNBOUNDED)
     quicker = (model, dataclasses.replace(request, method=method))
-    return Shortcut(quicker, lambda fits: np.isin(fits.status.code, doubts))
+    return Shortcut(quicker, lambda fits: np.isin(fits.status.code, DOUBTS_OF_SHORTCUT))
 
 
 def as_requested(fits: Fit[Model], request: Request, shortcut: Shortcut | None) -> Fit[Model]:

@@ -7,22 +7,34 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxssm._compilation.program import program
 from jaxssm._core.draws import compiled_simulation, simulate
 from jaxssm._core.model import AbstractModel
+from jaxssm._core.states import normal_quantile
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels, attach
 from jaxssm._estimation.fit_result import Fit
+from jaxssm._estimation.optimize.profile_search import Limit
+from jaxssm._inference.likelihood_ratio import check_exact
+from jaxssm._inference.profile import profile_limits
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import check_count
-from jaxssm._parameters.layout import entry_name, layout_of
+from jaxssm._parameters.layout import entry_name
 
-from .executor import Job, Options
-from .fit_batch import as_requested, byte_count, fit_member, label_fits, plan_fits, shortcut_for
+from .executor import Job, Options, Shortcut
+from .fit_batch import (
+    DOUBTS_OF_SHORTCUT,
+    as_requested,
+    byte_count,
+    fit_member,
+    label_fits,
+    plan_fits,
+    shortcut_for,
+)
 from .progress import run_job
-from .study_result import Study
+from .study_result import Profiles, Study
 
 # Sizes are chosen from this many replicates, however many are asked for.
 _PILOT_REPLICATES = 64
@@ -71,13 +83,30 @@ def _replicate(shared: tuple[_Source, Any], index: Int[Array, ""], _: None) -> P
     return estimator(data) if callable(estimator) else fit_member(estimator, index, data)
 
 
+def _profiled_replicate(
+    shared: tuple[_Source, Any, Scalar], index: Int[Array, ""], _: None
+) -> tuple[Fit, Limit]:
+    source, (model, request), z = shared
+    data = source.draw(index)
+    fit = fit_member((model, request), index, data)
+    stderr, wanted = jnp.sqrt(jnp.diagonal(fit.cov)), jnp.full(request.layout.size, fit.converged)
+    given = (request.method, request.layout, None, stderr, wanted, z)
+    return fit, profile_limits(fit.model, data, *given)
+
+
 @program("a simulation")
 def _pilot(source: _Source) -> AbstractData:
     return jax.vmap(source.draw)(jnp.arange(_PILOT_REPLICATES))
 
 
 def run_replicates(
-    source: _Source, count: int, estimator: Any, truth: PyTree, model: AbstractModel, how: Options
+    source: _Source,
+    count: int,
+    estimator: Any,
+    truth: PyTree,
+    model: AbstractModel,
+    how: Options,
+    profile_level: float | None = None,
 ) -> Study:
     """Draw `count` data sets from `source`, and estimate from each.
 
@@ -88,6 +117,7 @@ def run_replicates(
         truth: the true values, or `None` to take them from `model` by name.
         model: the true model.
         how: how to run the job.
+        profile_level: the level of the profile intervals to find for each fit, if any.
     """
     if is_traced(source):
         raise TypeError("A study compiles itself and runs in chunks. Call it outside `jit`.")
@@ -96,24 +126,48 @@ def run_replicates(
         example = simulate(source.model, source.key, source.design).data
     job = Job(_replicate, (source, estimator), None, count, byte_count(example))
     with how.planned():
-        results = run_job(job, how) if callable(estimator) else _fits(job, example, how)
-    return _as_study(results, truth, model)
+        if callable(estimator):
+            return _as_study(run_job(job, how), truth, model)
+        fits, limits = _fits(job, example, how, profile_level)
+    profiles = None if limits is None else Profiles(limits, float(profile_level or 0))
+    return _as_study(fits, truth, model, profiles)
 
 
-def _fits(job: Job, example: AbstractData, how: Options) -> Fit:
-    """Run a job whose estimator is a starting model and options for `fit`."""
+def _fits(
+    job: Job, example: AbstractData, how: Options, profile_level: float | None
+) -> tuple[Fit, Array | None]:
+    """Run a job whose estimator is a starting model and options for `fit`.
+
+    The second result holds any profile intervals, which are NaN where their search failed.
+    """
     source, (model, options) = job.shared
+    z = () if profile_level is None else (np.asarray(normal_quantile(profile_level)),)
     start, request, given = plan_fits(model, example, lambda: _pilot(source), options)
     shortcut = shortcut_for(start, request, example)
-    shortcut = shortcut and shortcut._replace(shared=(source, shortcut.shared))
-    given = given and (source, given)
-    job = job._replace(shared=(source, (start, request)), shortcut=shortcut, before_pilot=given)
-    results = as_requested(run_job(job, how), request, shortcut)
-    label_fits(results, start, example, request)
-    return results
+    shortcut = shortcut and shortcut._replace(shared=(source, shortcut.shared, *z))
+    given = given and (source, given, *z)
+    job = job._replace(shared=(source, (start, request), *z), shortcut=shortcut, before_pilot=given)
+    if profile_level is None:
+        fits, limits = run_job(job, how), None
+    else:
+        check_exact(request.method)
+        shortcut = shortcut and Shortcut(shortcut.shared, _shortcut_failed)
+        fits, found = run_job(job._replace(member=_profiled_replicate, shortcut=shortcut), how)
+        unsound = np.asarray(found.doubtful) | ~np.asarray(fits.converged)[:, None, None]
+        limits = jax.device_put(np.where(unsound, np.nan, found.value))
+    fits = as_requested(fits, request, shortcut)
+    label_fits(fits, start, example, request)
+    return fits, limits
 
 
-def _as_study(results: PyTree, truth: PyTree, model: AbstractModel) -> Study:
+def _shortcut_failed(results: tuple[Fit, Limit]) -> Bool[np.ndarray, " rows"]:
+    in_fit, in_limits = (np.isin(x.status.code, DOUBTS_OF_SHORTCUT) for x in results)
+    return in_fit | in_limits.any(axis=(1, 2))
+
+
+def _as_study(
+    results: PyTree, truth: PyTree, model: AbstractModel, profiles: Profiles | None = None
+) -> Study:
     """Split the stacked results into estimates and standard errors, and add the true values."""
     fits, estimates, stderr = None, results, None
     if isinstance(results, Fit):
@@ -122,7 +176,7 @@ def _as_study(results: PyTree, truth: PyTree, model: AbstractModel) -> Study:
         estimates, stderr = results["estimate"], results["stderr"]
     first = jax.tree.map(lambda x: np.asarray(x)[0] if eqx.is_array(x) else x, estimates)
     if fits is not None:
-        rows = [(b.position, int(i)) for b in layout_of(first, fits._fixed).blocks for i in b.index]
+        rows = [(b.position, int(i)) for b in fits._layout().blocks for i in b.index]
         names, usable = fits.names, np.asarray(fits.converged)
     else:
         leaves = [(position, path or "estimate", x) for position, path, x in _float_arrays(first)]
@@ -133,7 +187,7 @@ def _as_study(results: PyTree, truth: PyTree, model: AbstractModel) -> Study:
         finite = [np.isfinite(x).reshape(len(x), -1) for _, _, x in _float_arrays(estimates)]
         usable = np.hstack(finite).all(axis=1)
     known = _truth_by_name(first, model) if truth is None else _checked_truth(first, truth)
-    result = Study(fits, estimates, stderr, known, jnp.asarray(usable), tuple(rows))
+    result = Study(fits, estimates, stderr, known, jnp.asarray(usable), tuple(rows), profiles)
     return attach(result, Labels(parameters=names))
 
 

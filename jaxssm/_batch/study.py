@@ -33,6 +33,7 @@ def study(
     chunk_size: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    profile_level: float | None = None,
     **fit_options: Any,
 ) -> Study:
     """Run a Monte Carlo study: simulate many data sets, fit each, and compare with the truth.
@@ -55,6 +56,9 @@ def study(
         chunk_size: how many replicates one core or device takes at a time.
         progress: whether to show a bar. By default, on a long run in a terminal or a notebook.
         checkpoint: a file that holds the results so far, from which the same call resumes.
+        profile_level: a confidence level, such as 0.95, at which to find the profile intervals of
+            every replicate, so that their coverage can be reported. They take much longer than
+            the fits. Wald and transformed intervals need nothing.
         **fit_options: those of `fit`.
 
     Returns:
@@ -71,7 +75,7 @@ def study(
         True
     """
     model, design = checked_design(model, key, design)
-    if estimator is not None and (start is not None or fit_options):
+    if estimator is not None and (start is not None or profile_level is not None or fit_options):
         raise TypeError("With an `estimator` nothing calls `fit`, so its options would be ignored.")
     if estimator is not None and not callable(estimator):
         raise TypeError(f"`estimator` must be a function of one data set, but is {estimator!r}.")
@@ -80,7 +84,7 @@ def study(
     source = simulation_source(model, key, design)
     options = Options(mesh, chunk_size, progress, checkpoint)
     estimation = estimator or (start, fit_options)
-    return run_replicates(source, replicates, estimation, truth, model, options)
+    return run_replicates(source, replicates, estimation, truth, model, options, profile_level)
 
 
 def _check_same_order(simulated: Labels, start: Labels) -> None:

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray, Scalar
 
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import AbstractLabelCarrier
@@ -34,10 +34,12 @@ class AbstractModel(AbstractLabelCarrier):
 
     Attributes:
         _prefers_em: whether `fit` uses `EM()` by default, and before any other optimiser.
+        _default_starts: how many starting points `fit` tries unless it is told.
         _independent_rows: whether the rows of a `Series` are independent units, not time steps.
     """
 
     _prefers_em: ClassVar[bool] = False
+    _default_starts: ClassVar[int] = 1
     _independent_rows: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -76,6 +78,24 @@ class AbstractModel(AbstractLabelCarrier):
 
         `fit` starts from them if their likelihood is higher than that of the model it was given.
         `EM`, `EMGradient` and Monte Carlo methods always start from the model that is given.
+        """
+
+    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+        """The model from which a further start of a fit begins, computed in JAX.
+
+        `self` is the estimate from the first start. `spread` is the point that the fit would take
+        by itself, and `index` counts the further starts from 1.
+        """
+        return spread
+
+    def _needs_several_starts(self) -> bool:
+        """Whether the likelihood often has more than one maximum, for which `select` must allow."""
+        return True
+
+    def _diffuse_volume(self, data: AbstractData) -> Scalar | None:
+        """log |XᵀX|, where X holds the effects of any diffuse states on the observed values.
+
+        A flat prior has an arbitrary height. Two likelihoods share it only if they agree in this.
         """
 
     def _data_faults(self, data: AbstractData) -> Iterator[Fault]:

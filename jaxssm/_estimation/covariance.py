@@ -53,7 +53,7 @@ def estimate_covariance(
 
     It is NaN unless the search was `valid`, with good arguments and a finite likelihood.
     """
-    _, quadratic, search_status, flatness, unit_roots = outcome
+    _, quadratic, search_status, flatness, unit_roots, *_ = outcome
     if unit_roots is not None:
         unit_roots &= search_status.ok
         quadratic = quadratic.holding(unit_roots)

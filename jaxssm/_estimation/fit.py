@@ -7,6 +7,7 @@ single fit is the program in `fit_program.py`.
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -24,9 +25,10 @@ from jaxssm._parameters.layout import Fixed
 
 from .fit_program import compiled_fit
 from .fit_result import Fit, Model, fit_notes
+from .optimize.rival import SAME_MAXIMUM
 from .options import Optimizer, Request, checked_request
 
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 5
 
 
 def fit(
@@ -40,6 +42,7 @@ def fit(
     max_steps: int = 1000,
     tolerance: float | None = None,
     trace: bool = False,
+    starts: int | None = None,
 ) -> Fit[Model]:
     """Estimate the parameters by maximum likelihood (MLE), with standard errors.
 
@@ -65,6 +68,9 @@ def fit(
             default it is 2e-12 in float64 and 6e-6 in float32. With `Particle` it is the
             expected loss from Monte Carlo error, by default 0.01.
         trace: whether to keep the likelihood and the estimates of every step, as `Fit.trace`.
+        starts: how many starting points to try; by default the model's own number, which is 1 for
+            every ready-made model. The first is `model`, so more starts never do worse. The others
+            are spread over the parameter space, and are the same in every call.
 
     Returns:
         A `Fit`. It holds the fitted `model`, the p free `estimates` with their covariance `cov` of
@@ -86,24 +92,40 @@ def fit(
         >>> print(f"{fit.model.noise_var:.0f} ± {fit.stderr.noise_var:.0f}")
         15099 ± 3146
     """
-    model = checked_model(model)
-    data = checked_data(model, data, lenient=holds_nothing(fixed))
-    if not is_traced(data) and data.observation_count() == 0:
-        raise ValueError("`data` has no observations: every value is missing.")
+    model, data = checked_pair(model, data, fixed)
     model, request = checked_request(
-        model, data, method, optimizer, fixed, covariance, max_steps, tolerance, trace
+        model, data, method, optimizer, fixed, covariance, max_steps, tolerance, trace, starts
     )
-    result = _fit_with_refinement(model, data, request)
-    if trace and not is_traced(result):
+    result = planned_fit(model, data, request)
+    if not is_traced(result) and int(result.status.code) != StatusCode.OK:
+        warn(" ".join(fit_notes(result)), FitWarning)
+    return result
+
+
+def planned_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
+    """The labelled fit of arguments that have been checked. It gives no warning."""
+    adapts = isinstance(request.method, AbstractAdaptive)
+    result = (_adaptive_fit if adapts else compiled_fit)(model, data, request)
+    if request.trace_rows and not is_traced(result):
         rows = int(result.iterations) + 1
         cut = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:rows]), result.trace)
         result = dataclasses.replace(result, trace=cut)
     names = request.layout.names(model._axis_names(data))
     attach(result, data.labels.replace(parameters=names))
-    if not is_traced(result) and int(result.status.code) != StatusCode.OK:
+    if not is_traced(result):
         raise_if_invalid(result.status, model)
-        warn(" ".join(fit_notes(result)), FitWarning)
     return result
+
+
+def checked_pair(
+    model: Model, data: AbstractData | Values, fixed: Fixed
+) -> tuple[Model, AbstractData]:
+    """The model and the data of a fit, checked and converted."""
+    model = checked_model(model)
+    data = checked_data(model, data, lenient=holds_nothing(fixed))
+    if not is_traced(data) and data.observation_count() == 0:
+        raise ValueError("`data` has no observations: every value is missing.")
+    return model, data
 
 
 def plan_fit(model: Model, data: AbstractData, **options: Any) -> tuple[Model, Request]:
@@ -114,17 +136,39 @@ def plan_fit(model: Model, data: AbstractData, **options: Any) -> tuple[Model, R
     return checked_request(model, data, **defaults | options)
 
 
-def _fit_with_refinement(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
-    """Fit, and fit again for as long as the method finds its sizes too small at the optimum."""
-    if not isinstance(request.method, AbstractAdaptive):
-        return compiled_fit(model, data, request)
-    method = request.method.pilot(model, data)
+def _adaptive_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
+    """A fit by a method that chooses its sizes. Further starts wait until those are set."""
+    asked: Any = request.method
+    one = (
+        request
+        if request.starts is None
+        else dataclasses.replace(request, starts=np.array(1, np.int32))
+    )
+    first, model, method = _refined_fit(model, data, one, asked.pilot(model, data))
+    if request.starts is None:
+        return first
+    best = compiled_fit(model, data, dataclasses.replace(request, method=method))
+    if is_traced(best) or (finer := asked.refined(method, best.model, data)) is None:
+        return best
+    last = _refined_fit(best.model, data, one, finer)[0]
+    if last.converged and not last.log_likelihood < first.log_likelihood - SAME_MAXIMUM:
+        return dataclasses.replace(last, starts=best.starts)
+    # The better maximum was an error of the coarser sizes.
+    return eqx.tree_at(lambda fit: fit.starts.count, first, jax.device_put(request.starts))
+
+
+def _refined_fit(
+    model: Model, data: AbstractData, request: Request, method: AbstractMethod
+) -> tuple[Fit[Model], Model, AbstractMethod]:
+    """Fit, and fit again for as long as the method finds its sizes too small at the optimum.
+
+    The results are the last fit, and the start and the method that it had.
+    """
+    asked: Any = request.method
+    result = compiled_fit(model, data, dataclasses.replace(request, method=method))
     for _ in range(_MOST_REFINEMENTS):
-        result = compiled_fit(model, data, dataclasses.replace(request, method=method))
-        if is_traced(result):
-            break
-        finer = request.method.refined(method, result.model, data)
-        if finer is None:
+        if is_traced(result) or (finer := asked.refined(method, result.model, data)) is None:
             break
         model, method = result.model, finer
-    return result  # pyright: ignore[reportPossiblyUnboundVariable]
+        result = compiled_fit(model, data, dataclasses.replace(request, method=method))
+    return result, model, method

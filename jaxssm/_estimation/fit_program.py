@@ -26,7 +26,8 @@ from .information_matrices import has_enough_terms
 from .optimize.first_guess import first_guess
 from .optimize.inner_loop import Problem, Trace
 from .optimize.monte_carlo import maximise_stochastically
-from .optimize.objective import Held, Objective
+from .optimize.multistart import Starts, best_of_starts
+from .optimize.objective import Held, Objective, hessian_cost
 from .optimize.optax_adapter import Optax
 from .optimize.outer_loop import Outcome, maximise
 from .options import Request, needs_e_step
@@ -34,15 +35,17 @@ from .statuses import MAX_STEPS, NO_OBSERVATIONS, STALLED, UNBOUNDED
 
 # A fit takes about as long as this many evaluations of the likelihood. The number is the same for
 # all small models, so that ARIMA models of different orders are padded and compiled alike.
-_PASSES, _PASSES_OF_MONTE_CARLO, _FEW_PARAMETERS = 150, 2000, 16
+_PASSES, _PASSES_OF_MONTE_CARLO = 150, 2000
+# Several starts count as this many fits, whatever their number, so that all share one program.
+_FITS_OF_STARTS = 6
 
 
 class _Searched(NamedTuple):
-    """Where the search ended, why it was refused if it was, and any doubt about its noise."""
+    """Where the search ended, why it was refused if it was, and what became of its starts."""
 
     outcome: Outcome
     refusal: Status
-    noise: tuple[Status, ...]
+    starts: Starts | None
 
 
 def _objective(model: AbstractModel, data: AbstractData, request: Request, held: Held) -> Objective:
@@ -58,18 +61,23 @@ def _search(model: AbstractModel, data: AbstractData, request: Request, held: He
     refusal = first_failure(argument_status(objective.model, objective.data), empty)
     steps = jnp.where(refusal.ok, request.max_steps, 0).astype(jnp.int32)
     problem = Problem(objective, request.optimizer, steps, request.tolerance, request.trace_rows)
-    if isinstance(objective.method, AbstractMonteCarlo):
-        outcome, noise = maximise_stochastically(problem)
-        return _Searched(outcome, refusal, (noise,))
-    problem = problem._replace(guess=first_guess(objective), checks_flatness=True)
-    return _Searched(maximise(problem), refusal, ())
+    search = maximise_stochastically
+    if not isinstance(objective.method, AbstractMonteCarlo):
+        search, problem = (
+            maximise,
+            problem._replace(guess=first_guess(objective), checks_flatness=True),
+        )
+    if request.starts is None:
+        return _Searched(search(problem), refusal, None)
+    outcome, starts = best_of_starts(search, problem, jnp.where(refusal.ok, request.starts, 1))
+    return _Searched(outcome, refusal, starts)
 
 
 def _result(
     searched: _Searched, model: Model, data: AbstractData, request: Request, held: Held
 ) -> Fit[Model]:
     """The estimates where the search ended, with their covariance and the status."""
-    (outcome, refusal, noise), objective = searched, _objective(model, data, request, held)
+    (outcome, refusal, starts), objective = searched, _objective(model, data, request, held)
     model, data, method = objective.model, objective.data, objective.method  # pyright: ignore[reportAssignmentType]
     layout, count = request.layout, jnp.asarray(data.observation_count())
     began = refusal.ok & jnp.isfinite(outcome.progress.best.loss)
@@ -89,13 +97,16 @@ def _result(
         unidentified=uncertainty.unidentified,
         log_likelihood=final.log_likelihood,
         converged=began & outcome.status.ok & final.status.ok,
-        status=first_failure(refusal, at_estimates, outcome.status, *noise, uncertainty.status),
+        status=first_failure(
+            refusal, at_estimates, outcome.status, *outcome.noise, uncertainty.status
+        ),
         iterations=outcome.progress.steps,
         method=method,
         observation_count=count - jnp.asarray(final.conditioned, count.dtype),
         parameter_count=jnp.int32(layout.size) + final.implicit_parameters,
         trace=outcome.progress.trace,
         covariance=request.covariance,
+        starts=starts,
         _plain_names=layout.names(),
         _fixed=layout.held(model),
     )
@@ -116,10 +127,8 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
     """A fit by itself. Outside a trace, it shares its program with fits of a similar size."""
 
     def run(form: Form) -> tuple[Fit, Status]:
-        asked, held = dataclasses.replace(request, method=form.method), None
-        if form.model is not model:
-            asked = dataclasses.replace(asked, layout=_whole_layout(form.model))
-            held = ~np.isin(asked.layout.names(), request.layout.names())
+        layout, held = layout_in_form(form, model, request.layout)
+        asked = dataclasses.replace(request, method=form.method, layout=layout)
         result = _fit_program(form.model, form.data, asked, held, effort=form.effort)
         return result, status_of_search(result, request)
 
@@ -129,6 +138,14 @@ def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mode
         return result
     result = result if form.model is model else _from_stand_in(result, model, request)
     return dataclasses.replace(result, method=cast(request.method, result.estimates.dtype))
+
+
+def layout_in_form(form: Form, model: AbstractModel, layout: Layout) -> tuple[Layout, Any]:
+    """The layout for the model of a `form`, and the coordinates to hold if that is a stand-in."""
+    if form.model is model:
+        return layout, None
+    whole = _whole_layout(form.model)
+    return whole, ~np.isin(whole.names(), layout.names())
 
 
 def status_of_search(fit: Fit, request: Request) -> Status:
@@ -144,8 +161,9 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     """What a fit asks of its method, and whether its data may be padded and its model replaced."""
     method, optimizer, layout = request.method, request.optimizer, request.layout
     solved = method.concentrated(model) if isinstance(method, AbstractProfiling) else ()
-    passes = _PASSES * max(layout.without(solved).size / _FEW_PARAMETERS, 1)
+    passes = _PASSES * hessian_cost(layout.without(solved).size)
     passes = _PASSES_OF_MONTE_CARLO if isinstance(method, AbstractMonteCarlo) else passes
+    passes *= 1 if request.starts is None else _FITS_OF_STARTS
     has_e_step = needs_e_step(request)
     by_terms = request.covariance in ("outer", "sandwich")
     # A stand-in's spare parameters are held by a mask. It would not hold those that the method

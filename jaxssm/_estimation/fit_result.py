@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,10 +16,13 @@ from jaxssm._data.labels import AbstractLabelled, Labels, attach
 from jaxssm._data.to_frame import frame
 from jaxssm._io.text_table import Summary, summary
 from jaxssm._numerics.arrays import describe, is_traced, without_compiling
+from jaxssm._parameters.layout import Layout, layout_of
 
 from .covariance import COVARIANCES
+from .intervals import INTERVALS, check_kind_of_fit, transformed_limits, wald_limits
 from .optimize.inner_loop import Trace
-from .summary import fact_rows, parameter_rows
+from .optimize.multistart import Starts
+from .summary import fact_rows, parameter_rows, start_notes
 
 Model = TypeVar("Model", bound=AbstractModel)
 
@@ -45,6 +49,9 @@ class Fit(AbstractLabelled, Generic[Model]):
         parameter_count: the free parameters, plus diffuse states and fixed effects.
         trace: the `log_likelihood` and `estimates` of every step, if `fit` was asked to keep them.
         covariance: the name of the estimator behind `cov` and `stderr`.
+        starts: what became of the starting points, or `None` after only one. It has their `count`;
+            how many ended `at_best`, ended at `lower` maxima, or were `dropped` as hopeless; and
+            the log-likelihood at the `next_best` maximum.
 
     Examples:
         >>> fit = ssm.fit(ssm.LocalLevel(), ssm.datasets.nile())
@@ -70,6 +77,7 @@ class Fit(AbstractLabelled, Generic[Model]):
     # The names without the user's column names, and the `fixed=` that gives these free parameters.
     _plain_names: tuple[str, ...] = eqx.field(static=True)
     _fixed: tuple[str, ...] = eqx.field(static=True)
+    starts: Starts | None = eqx.field(default=None, metadata={"added_in": 3})
 
     def _labelled(self, labels: Labels) -> None:
         attach(self.model, labels.columns())
@@ -85,7 +93,15 @@ class Fit(AbstractLabelled, Generic[Model]):
 
         Here k is `parameter_count`.
         """
-        return self._penalised(lambda xp, count: 2)
+        return self._penalised(lambda xp, k, n: 2 * k)
+
+    @property
+    def aicc(self) -> Float[Array, "*batch"]:
+        """Hurvich and Tsai's (1989) correction for small samples, AIC + 2 k (k + 1) / (n - k - 1).
+
+        Here k is `parameter_count`, and n is `observation_count`. It is +inf unless n > k + 1.
+        """
+        return self._penalised(lambda xp, k, n: 2 * k * n / xp.maximum(n - k - 1, 0))
 
     @property
     def bic(self) -> Float[Array, "*batch"]:
@@ -93,50 +109,67 @@ class Fit(AbstractLabelled, Generic[Model]):
 
         Here k is `parameter_count`, and n is `observation_count`. Lower is better.
         """
-        return self._penalised(lambda xp, count: xp.log(count))
+        return self._penalised(lambda xp, k, n: k * xp.log(n))
 
-    def _penalised(self, penalty: Callable[[Any, Any], Any]) -> Float[Array, "*batch"]:
-        """The criterion whose `penalty` for a parameter is this function of the sample size."""
+    def _penalised(self, penalty: Callable[[Any, Any, Any], Any]) -> Float[Array, "*batch"]:
+        """The criterion whose `penalty` is this function of the two counts."""
 
         def criterion(xp: Any, value: Any, *counts: Any) -> Any:
-            parameters, observations = (count.astype(value.dtype) for count in counts)
-            return penalty(xp, observations) * parameters - 2 * value
+            return penalty(xp, *(count.astype(value.dtype) for count in counts)) - 2 * value
 
         counts = (self.parameter_count, self.observation_count)
         return without_compiling(criterion, self.log_likelihood, *counts)
 
-    def conf_int(self, level: float = 0.95) -> Float[Array, "*batch p 2"]:
-        """Wald confidence intervals, estimate ± z · stderr.
-
-        They are symmetric, so the interval of a poorly determined variance can reach below zero.
-        `profile_interval` gives one that stays in the parameter's range.
+    def conf_int(self, level: float = 0.95, kind: str = "wald") -> Float[Array, "*batch p 2"]:
+        """Confidence intervals from the standard errors. `profile_interval` gives better ones.
 
         Args:
             level: the confidence level.
+            kind: `"wald"` is estimate ± z · stderr, which may leave the parameter's range.
+                `"transformed"` stays inside it. It is the Wald interval of the logarithm of a
+                variance or a rate, or of the logit of a parameter with two bounds, carried back.
 
         Returns:
-            The lower and upper limits, of shape (p, 2), with a row for each of `names`.
+            The lower and upper limits, of shape (p, 2), with a row for each of `names`. They are
+            NaN for a parameter on a boundary.
         """
-        z = normal_quantile(level)
+        check_kind_of_fit(kind)
+        z, rule = normal_quantile(level), wald_limits if kind == "wald" else transformed_limits
 
-        def limits(xp: Any, estimates: Any, cov: Any) -> Any:
-            margin = z * xp.sqrt(xp.diagonal(cov, 0, -2, -1))
-            return xp.stack([estimates - margin, estimates + margin], axis=-1)
+        def limits(xp: Any, estimates: Any, cov: Any, *ranges: Any) -> Any:
+            return rule(xp, estimates, z * xp.sqrt(xp.diagonal(cov, 0, -2, -1)), *ranges)
 
-        return without_compiling(limits, self.estimates, self.cov)
+        ranges = () if kind == "wald" else self._ranges()
+        return without_compiling(limits, self.estimates, self.cov, *ranges)
 
-    def _columns(self, level: float) -> dict[str, Float[np.ndarray, "*batch p"]]:
-        lower, upper = np.moveaxis(np.asarray(self.conf_int(level)), -1, 0)
+    def _layout(self) -> Layout:
+        """The layout of the free parameters, which is that of each member of a batch."""
+
+        def member(x: Any) -> Any:
+            axes = self.estimates.ndim - 1
+            return np.zeros(x.shape[axes:], x.dtype) if eqx.is_inexact_array(x) else x
+
+        return layout_of(jax.tree.map(member, self.model), self._fixed)
+
+    def _ranges(self) -> tuple[Any, Any]:
+        return self._layout()._ranges(self.model)
+
+    def _columns(self, level: float, kind: str) -> dict[str, Float[np.ndarray, "*batch p"]]:
+        lower, upper = np.moveaxis(np.asarray(self.conf_int(level, kind)), -1, 0)
         with np.errstate(invalid="ignore"):
             stderr = np.sqrt(np.diagonal(np.asarray(self.cov), 0, -2, -1))
         estimates = np.asarray(self.estimates)
         return {"estimate": estimates, "stderr": stderr, "lower": lower, "upper": upper}
 
-    def summary(self, level: float = 0.95) -> Summary:
+    def summary(self, level: float = 0.95, kind: str = "transformed") -> Summary:
         """A table of the estimates, with standard errors, z tests, p-values and intervals.
+
+        A parameter has no z test if zero is an end of its range, as for a variance. Test that with
+        `likelihood_ratio_test`.
 
         Args:
             level: the confidence level of the intervals.
+            kind: their kind, as for `conf_int`. By default they stay in each parameter's range.
 
         Returns:
             Text, which a notebook shows as a table. It ends with notes on anything that is amiss.
@@ -149,6 +182,7 @@ class Fit(AbstractLabelled, Generic[Model]):
                 "`summary` needs one finished fit. Call it outside `jit`, and take a member of a "
                 "batch with `jax.tree.map(lambda x: x[i], fits)`."
             )
+        table = np.column_stack(list(self._columns(level, kind).values()))
         code = StatusCode(int(self.status.code))
         detail = "" if code == StatusCode.OK else f", {code.name.lower().replace('_', ' ')}"
         left = {
@@ -157,6 +191,7 @@ class Fit(AbstractLabelled, Generic[Model]):
             "Status": ("converged" if self.converged else "NOT CONVERGED") + detail,
             "Steps": str(self.iterations),
             "Covariance": COVARIANCES[self.covariance],
+            "Intervals": INTERVALS[kind],
         }
         right = {
             "Observations": str(self.observation_count),
@@ -164,25 +199,28 @@ class Fit(AbstractLabelled, Generic[Model]):
             "Log-likelihood": f"{self.log_likelihood:.3f}",
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
+            "Starts": str(1 if self.starts is None else self.starts.count),
         }
-        table = np.column_stack(list(self._columns(level).values()))
         why = np.select([self.at_boundary, self.unidentified], ["boundary", "unidentified"], "-")
-        rows = parameter_rows(self.names, table, why.tolist(), level)
+        tested = np.all(np.array(self._ranges()) != 0, axis=0)
+        rows = parameter_rows(self.names, table, why.tolist(), tested.tolist(), level)
+        notes = fit_notes(self) + start_notes(self.starts, float(self.log_likelihood))
         facts = fact_rows(left, right, self.labels)
-        return summary("Maximum likelihood fit", facts, rows, fit_notes(self))
+        return summary("Maximum likelihood fit", facts, rows, notes)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95, kind: str = "wald") -> Any:
         """The estimates, standard errors and confidence intervals as a pandas table.
 
         Args:
             level: the confidence level of the intervals.
+            kind: their kind, as for `conf_int`.
 
         Returns:
             A `DataFrame` with a row for each parameter, and the columns `estimate`, `stderr`,
             `lower` and `upper`. For a batch, it has a row for each member. Each of those four then
             has a column for each parameter, and `log_likelihood`, `converged` and `status` follow.
         """
-        columns, names = self._columns(level), self.names
+        columns, names = self._columns(level, kind), self.names
         if self.estimates.ndim == 1:
             return frame(columns, names)
         table = {(key, name): x[:, i] for key, x in columns.items() for i, name in enumerate(names)}

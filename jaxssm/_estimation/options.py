@@ -1,6 +1,7 @@
 """Checking the options of `fit`, and filling in their defaults."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Int, Scalar
@@ -25,6 +26,7 @@ from .optimize.monte_carlo import DEFAULT_TOLERANCE
 from .optimize.newton import Newton
 from .optimize.optax_adapter import Optax
 from .optimize.outer_loop import default_tolerance
+from .optimize.starting_points import MOST_STARTS
 
 Optimizer = AbstractOptimizer | optax.GradientTransformation
 
@@ -40,6 +42,7 @@ class Request(eqx.Module):
     Attributes:
         layout: which parameters are free.
         trace_rows: the length of the trace to keep, or 0 for none.
+        starts: the number of starting points, or `None` for the smaller program that has only one.
     """
 
     method: AbstractMethod
@@ -49,6 +52,7 @@ class Request(eqx.Module):
     trace_rows: int = eqx.field(static=True)
     max_steps: Int[Array, ""]
     tolerance: Scalar
+    starts: Int[Array, ""] | None = eqx.field(default=None, metadata={"added_in": 3})
 
 
 def needs_e_step(request: Request) -> bool:
@@ -68,6 +72,7 @@ def checked_request(
     max_steps: int,
     tolerance: float | None,
     trace: bool,
+    starts: int | None,
 ) -> tuple[Model, Request]:
     """The starting model with every parameter in place, and the options of `fit`, checked."""
     method, model = checked_method(model, method), model._sized_for(data)
@@ -83,7 +88,19 @@ def checked_request(
     if isinstance(chosen, EM | EMGradient) or covariance == "recursive":
         method = with_e_step(method)
     _warn_once_of_float32(dtype)
-    return model, Request(method, chosen, layout, covariance, rows, *limits)
+    return model, Request(
+        method, chosen, layout, covariance, rows, *limits, _checked_starts(starts, model)
+    )
+
+
+def _checked_starts(starts: Values, model: AbstractModel) -> Values:
+    """The number as an array, so that changing it compiles nothing, or `None` if it is one."""
+    if is_traced(starts):
+        return jnp.clip(starts, 1, MOST_STARTS).astype(jnp.int32)
+    count = check_count("starts", model._default_starts if starts is None else starts)
+    if count > MOST_STARTS:
+        raise ValueError(f"`starts` must be at most {MOST_STARTS}, but is {count}.")
+    return None if count == 1 else np.asarray(count, np.int32)
 
 
 def _checked_optimizer(

@@ -63,7 +63,9 @@ class Encoder:
 
     def _object(self, node: Any) -> dict[str, Any]:
         kind = type(node)
-        later = added_after(kind, self.version)
+        # Only a digest is of an earlier version. It must still see the values of a new array.
+        added = added_after(kind, self.version).items()
+        later = {x for x, f in added if f.metadata.get("static") or getattr(node, x) is None}
         fields = {x: self(getattr(node, x)) for x in field_names(kind) if x not in later}
         found = {"class": class_name(kind), "fields": fields}
         if self.version > 1:
@@ -135,8 +137,8 @@ def _is_pandas_scalar(node: Any) -> bool:
 def fingerprint(tree: Any) -> str:
     """A digest of the classes, settings and values in `tree`, and of the names of its functions.
 
-    It is always taken in version 1 of the format, without the fields that were added later, so
-    that a checkpoint of an earlier release still matches its settings.
+    It is always taken in version 1 of the format, so that a checkpoint of an earlier release still
+    matches its settings. A field that was added later is left out if it is static or `None`.
     """
     encode = Encoder(version=1)
     # Rebuilding the tree drops its labels and sorts its dicts.

@@ -68,7 +68,10 @@ class AbstractConstraint:
         return self
 
     def bounds(self, shape: tuple[int, ...]) -> Bounds:
-        """The least and the greatest value of each entry, when all the others are free."""
+        """The least and the greatest value of each entry, when all the others are free.
+
+        Transformed and profile intervals stay within them.
+        """
         return np.full(shape, -np.inf), np.full(shape, np.inf)
 
     def coordinates(self, free: Mask, name: str) -> Mask:
@@ -99,6 +102,18 @@ class AbstractConstraint:
     def _angles_to_unit_root(self, point: Value) -> Value | None:
         """For a lag polynomial, how far each unconstrained coordinate is from a unit root."""
         return None
+
+    def _spread(self, nearby: Value, uniform: Value, free: Mask) -> Value:
+        """An unconstrained point for one of several starts, from `uniform` numbers in (0, 1).
+
+        A bounded set spreads it over its whole range. Any other keeps `nearby`, which lies around
+        an earlier estimate, and so has the units of the data.
+        """
+        return nearby
+
+    def _free_bounds(self, value: Readable, free: Mask) -> tuple[Any, Any]:
+        """The `bounds` when the fixed entries keep their `value`, which may have batch axes."""
+        return self.bounds(free.shape)
 
 
 class Real(AbstractConstraint):
@@ -155,6 +170,9 @@ class Interval(AbstractConstraint):
         inside = self.low + (self.high - self.low) * jnp.sin(point) ** 2
         return inside - jax.lax.stop_gradient(jnp.maximum(inside - self.high, 0))
 
+    def _spread(self, nearby: Value, uniform: Value, free: Mask) -> Value:
+        return _angle(uniform)
+
 
 def _angle(fraction: Value) -> Value:
     return jnp.arcsin(jnp.sqrt(jnp.clip(fraction, 0, 1)))
@@ -194,6 +212,14 @@ class Simplex(AbstractConstraint):
         kept = jnp.cumprod(jnp.cos(angles) ** 2, axis=-1)
         left = jnp.concatenate([jnp.ones_like(kept[..., :1]), kept[..., :-1]], axis=-1)
         return jnp.where(free, value, 0).sum(-1, keepdims=True) * left * jnp.sin(angles) ** 2
+
+    def _spread(self, nearby: Value, uniform: Value, free: Mask) -> Value:
+        # Normalised exponential variables are uniform on the simplex. The last is no coordinate.
+        return self.unconstrain(jnp.where(_last_free(free), 1, -jnp.log(uniform)), free)
+
+    def _free_bounds(self, value: Readable, free: Mask) -> tuple[Any, Any]:
+        value, xp = readable(value)
+        return 0, xp.where(np.broadcast_to(free, value.shape), value, 0).sum(-1, keepdims=True)
 
 
 def _last_free(free: Mask) -> Mask:

@@ -42,12 +42,16 @@ def declare(
         A field of a model.
 
     Examples:
+        >>> import numpy as np
         >>> class Negative(ssm.extend.AbstractConstraint):
         ...     elementwise = True
         ...
         ...     def requirements(self, value):
         ...         yield from super().requirements(value)
         ...         yield "zero or less", value <= 0
+        ...
+        ...     def bounds(self, shape):
+        ...         return np.full(shape, -np.inf), np.zeros(shape)
         ...
         ...     def constrain(self, point, value, free):
         ...         return -(point**2)

@@ -17,6 +17,8 @@ Coefficients = Float[Array, " p"]
 
 # A fit differentiates `from_partial` in many places, and a short loop is slow to compile.
 _LONGEST_UNROLLED = 5
+# Starts have partial autocorrelations of up to the sine of this, which is 0.96.
+_WIDEST_ANGLE = 1.3
 
 
 def _mirrored(coefficients: Coefficients, order: Array) -> Coefficients:
@@ -87,6 +89,10 @@ class LagPolynomial(AbstractConstraint):
 
     def _angles_to_unit_root(self, point: Value) -> Value:
         return jnp.abs(jnp.cos(point))
+
+    def _spread(self, nearby: Value, uniform: Value, free: Mask) -> Value:
+        # Partial autocorrelations near ±1 are more likely, since many further maxima lie there.
+        return _WIDEST_ANGLE * (2 * uniform - 1)
 
 
 def autoregressive(*, default: Any = dataclasses.MISSING) -> Any:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from jaxssm._numerics.arrays import namespace
+
 from .constraints import AbstractConstraint, Mask
 from .fields import Leaf, float_leaves, with_array_leaves
 
@@ -143,6 +145,28 @@ class Layout:
         if all(angles is None for _, angles in parts):
             return None
         return jnp.concatenate([jnp.full_like(x, jnp.inf) if y is None else y for x, y in parts])
+
+    def _spread(self, nearby: Vector, uniform: Vector) -> Vector:
+        """The unconstrained point of one of several starts; see `AbstractConstraint._spread`."""
+        parts = []
+        for (block, x), (_, u) in zip(self._split(nearby), self._split(uniform), strict=True):
+            x, u = (block.put(jnp.full(block.shape, 0.5, x.dtype), part) for part in (x, u))
+            parts.append(block.take(block.constraint._spread(x, u, block.free)))
+        return jnp.concatenate(parts)
+
+    def _ranges(self, model: PyTree) -> tuple[Any, Any]:
+        """The least and the greatest value of each natural coordinate, for a model or a batch."""
+        leaves, sides = jax.tree.leaves(model), ([], [])
+        for block in self.blocks:
+            leaf = leaves[block.position]
+            flat = (*leaf.shape[: leaf.ndim - len(block.shape)], -1)
+            for side, bound in zip(
+                sides, block.constraint._free_bounds(leaf, block.free), strict=True
+            ):
+                bound = namespace(bound).broadcast_to(bound, leaf.shape).astype(leaf.dtype)
+                side.append(bound.reshape(flat)[..., block.index])
+        xp = namespace(sides)
+        return xp.concatenate(sides[0], axis=-1), xp.concatenate(sides[1], axis=-1)
 
     def widths(self) -> Float[np.ndarray, " p"]:
         """The length of each natural coordinate's range, which may be infinite."""

@@ -339,7 +339,8 @@ def test_no_entry_holds_the_type_of_a_random_key(folder, impl):
 
     def keys_of_a_job():
         job = Job(lambda key, index, _: jax.random.fold_in(key, index), key, None, 2, 1)
-        assert (found := run_job(job, Options())).dtype == key.dtype
+        found = run_job(job, Options())
+        assert found.dtype == key.dtype
         return jax.random.key_data(found[1])
 
     for _ in range(2):

@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Scalar
+from jaxtyping import Array, Bool, Scalar
 
 from jaxssm._parameters.layout import Vector
 
@@ -29,11 +29,13 @@ class AbstractOptimizer(eqx.Module):
 
     Attributes:
         monotone: whether to backtrack from a point that lowers the likelihood.
-        starts_with_scale_search: whether the first run of a fit is a scale search.
     """
 
     monotone: ClassVar[bool] = True
-    starts_with_scale_search: ClassVar[bool] = True
+
+    def opens_with_scale_search(self, has_scales: Bool[Array, ""]) -> Bool[Array, ""]:
+        """Whether the first run is a scale search, from a start that may be in the right units."""
+        return ~has_scales
 
     def evaluate(self, objective: Objective, point: Vector) -> Iterate:
         """The loss at `point`, with all else that this optimiser needs to know there."""

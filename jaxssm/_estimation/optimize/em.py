@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
 from jaxssm._core.capabilities import AbstractExpectation, with_e_step
 from jaxssm._core.method import AbstractMethod, Evaluation
@@ -68,7 +68,8 @@ class _AbstractEM(AbstractOptimizer):
     The gradient is that of Q, by Fisher's identity (eq. 13).
     """
 
-    starts_with_scale_search: ClassVar[bool] = False
+    def opens_with_scale_search(self, has_scales: Bool[Array, ""]) -> Bool[Array, ""]:
+        return jnp.array(False)
 
     @abc.abstractmethod
     def update(self, minus_q: Objective, iterate: Iterate) -> Vector:
@@ -198,6 +199,9 @@ class AfterEM(AbstractOptimizer):
     """
 
     inner: LBFGS | Newton
+
+    def opens_with_scale_search(self, has_scales: Bool[Array, ""]) -> Bool[Array, ""]:
+        return jnp.array(True)
 
     def evaluate(self, objective: Objective, point: Vector) -> Iterate:
         iterate = self.inner.evaluate(objective, point)

@@ -20,6 +20,7 @@ from .first_guess import step_with_guess
 from .line_search import LineSearchState, compare, line_search_step, start_line_search
 from .objective import Iterate, Objective
 from .preconditioner import Preconditioner
+from .rival import Rival, lap_length
 from .scale_search import RpropState, ScaleStep, must_stop, start_rprop
 
 
@@ -46,6 +47,10 @@ class Problem(NamedTuple):
         trace_rows: the length of the trace to keep, or 0 for none.
         guess: a second starting point, which the first scale search tries.
         checks_flatness: whether to test for flat directions at the end, as standard errors need.
+        start: the unconstrained point to start from, if not that of the objective's model.
+        rival: the best maximum that earlier starts have found, if there are several.
+        has_scales: whether the start is known to be in the right units. It then needs no scale
+            search, and does not give way to the `guess`.
     """
 
     objective: Objective
@@ -55,6 +60,17 @@ class Problem(NamedTuple):
     trace_rows: int = 0
     guess: Vector | None = None
     checks_flatness: bool = False
+    start: Vector | None = None
+    rival: Rival | None = None
+    has_scales: Bool[Array, ""] | bool = False
+
+    def first_point(self) -> Vector:
+        """The unconstrained point at which the search begins."""
+        return self.objective.point_of(self.objective.model) if self.start is None else self.start
+
+    def slack(self, loss: Scalar) -> Scalar:
+        """The gain that is not worth another step at this `loss`, since the rival is better."""
+        return jnp.zeros_like(loss) if self.rival is None else self.rival.slack(loss)
 
 
 class Progress(NamedTuple):
@@ -103,21 +119,29 @@ class Plan(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The state of the loop, in which `point` is the next one to try."""
+    """The state of the loop, in which `point` is the next one to try.
+
+    Attributes:
+        lap_before: the best loss when the present lap of trials began; see `rival.py`.
+    """
 
     progress: Progress
     line: LineSearchState
     scales: RpropState
     point: Vector
     trials: Int[Array, ""]
+    lap_before: Scalar
+    dropped: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
-def run(problem: Problem, progress: Progress, plan: Plan, skipped: Bool[Array, ""]) -> Progress:
+def run(
+    problem: Problem, progress: Progress, plan: Plan, skipped: Bool[Array, ""]
+) -> tuple[Progress, Bool[Array, ""]]:
     """Follow `plan`, unless the run is `skipped`. The best iterate never gets worse.
 
     Both searches are computed at every trial and one result is kept. Their arithmetic costs little
-    beside a likelihood.
+    beside a likelihood. The second result says whether the start was dropped for its rival.
     """
     objective, optimizer, guess = problem.objective, problem.optimizer, problem.guess
 
@@ -138,14 +162,26 @@ def run(problem: Problem, progress: Progress, plan: Plan, skipped: Bool[Array, "
         else:
             number = jnp.where(plan.is_first_scale_search, run.trials, -1)
             scales, *by_scales = step_with_guess(guess, scale_step, run.scales, trial, number)
+        tolerance = jnp.maximum(plan.tolerance, problem.slack(trial.best.loss) / 20)
         line, *by_line = line_search_step(
-            objective, optimizer, plan.preconditioner, plan.tolerance, run.line, trial
+            objective, optimizer, plan.preconditioner, tolerance, run.line, trial
         )
         point, done = select(plan.searches_scales, by_scales, by_line)
         progress, done = run.progress.record(trial.best, steps), done | (steps >= problem.max_steps)
-        return _Run(progress, line, scales, point, run.trials + 1, done)
+        lap_before, dropped = run.lap_before, run.dropped
+        if problem.rival is not None and optimizer.monotone:
+            is_due = (run.trials % lap_length(objective) == 0) & ~plan.searches_scales
+            dropped = is_due & problem.rival.ends(trial.best.loss, lap_before)
+            lap_before = jnp.where(is_due, trial.best.loss, lap_before)
+        return _Run(
+            progress, line, scales, point, run.trials + 1, lap_before, dropped, done | dropped
+        )
 
     line = start_line_search(optimizer, plan.first)
     scales = start_rprop(objective.layout, plan.first.dtype)
-    start = _Run(progress, line, scales, plan.first, jnp.int32(0), skipped)
-    return loops.while_loop(lambda run: ~run.done, one_trial, start).progress
+    infinity = jnp.full_like(progress.best.loss, jnp.inf)
+    start = _Run(
+        progress, line, scales, plan.first, jnp.int32(0), infinity, jnp.array(False), skipped
+    )
+    end = loops.while_loop(lambda run: ~run.done, one_trial, start)
+    return end.progress, end.dropped

@@ -23,7 +23,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxssm._core.capabilities import AbstractMonteCarlo
-from jaxssm._core.status import Status, first_failure, status_if
+from jaxssm._core.status import first_failure, status_if
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import select
 from jaxssm._numerics.custom_derivatives import never_differentiated
@@ -210,12 +210,12 @@ def _errors(
     return lost, jnp.max(bins.std(axis=0, ddof=1) / found) * _BINS**0.5 / draws
 
 
-def maximise_stochastically(problem: Problem) -> tuple[Outcome, Status]:
-    """Search from the objective's model. The status says if the information is still noisy."""
+def maximise_stochastically(problem: Problem) -> Outcome:
+    """Search for a maximum from one starting point."""
     objective, max_steps, tolerance = problem.objective, problem.max_steps, problem.tolerance
     assert isinstance(problem.optimizer, Optax)
     optimizer = problem.optimizer.transformation
-    size, start = objective.size, objective.layout.unconstrain(objective.model)
+    size, start = objective.size, problem.first_point()
     vector, matrix = jnp.zeros_like(start), jnp.zeros((len(start),) * 2, start.dtype)
     no_draws = _Draw(vector, matrix, matrix, jnp.stack([matrix] * _BINS))
 
@@ -278,7 +278,7 @@ def maximise_stochastically(problem: Problem) -> tuple[Outcome, Status]:
     return _outcome(objective, loops.while_loop(goes_on, one_draw, first))
 
 
-def _outcome(objective: Objective, end: _State) -> tuple[Outcome, Status]:
+def _outcome(objective: Objective, end: _State) -> Outcome:
     """The result of a search that has ended, and whether its information is noisy."""
     point = jnp.where(end.converged, end.point, end.progress.best.point)
     known = select(end.measurements > 1, _mean(end.measured, end.measurements), end.recent)
@@ -291,4 +291,4 @@ def _outcome(objective: Objective, end: _State) -> tuple[Outcome, Status]:
     status = first_failure(
         status_if(progress.best.lacks_q, MOVING_SUPPORT), status_if(~end.converged, MAX_STEPS)
     )
-    return Outcome(progress, quadratic, status), status_if(noisy, NOISY_INFORMATION)
+    return Outcome(progress, quadratic, status, noise=(status_if(noisy, NOISY_INFORMATION),))

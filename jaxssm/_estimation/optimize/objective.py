@@ -26,6 +26,7 @@ from jaxssm._numerics.linalg import diagonal, matmul, rounding, symmetrize, vecm
 from jaxssm._parameters.layout import Layout, Vector
 
 from ..autodiff import expand, value_and_gradient
+from .anchor import Anchor
 from .preconditioner import Curvature, Matrix, Preconditioner
 from .profile_hessian import Coefficients, merged, padded, profile_of
 
@@ -96,6 +97,11 @@ class QuadraticModel(NamedTuple):
         )
 
 
+def hessian_cost(parameters: int) -> float:
+    """The gradients that a Hessian takes, as a multiple of those for a small model."""
+    return max(parameters / _FEW_PARAMETERS, 1)
+
+
 def usable_loss(loss: Scalar, gradient: Vector) -> Scalar:
     """`loss`, or +inf if it or its gradient is not finite."""
     return jnp.where(jnp.isfinite(loss) & jnp.isfinite(gradient).all(), loss, jnp.inf)
@@ -109,6 +115,7 @@ class Objective(eqx.Module):
         size: the number of observations, which sets the scale of the loss.
         held: coordinates that do not move. Each has an axis of unit curvature and no slope, on
             which it stays at one, so that nothing takes it for flat or for imprecise.
+        anchor: a penalty that is added to the loss, by which a profile likelihood is found.
     """
 
     model: AbstractModel
@@ -117,6 +124,7 @@ class Objective(eqx.Module):
     layout: Layout = eqx.field(static=True)
     size: Scalar
     held: Held
+    anchor: Anchor | None
 
     def __init__(
         self,
@@ -125,9 +133,10 @@ class Objective(eqx.Module):
         method: AbstractMethod,
         layout: Layout,
         held: Held = None,
+        anchor: Anchor | None = None,
     ) -> None:
         self.model, self.data, self.method, self.layout = model, data, method, layout
-        self.held = held
+        self.held, self.anchor = held, anchor
         self.size = jnp.maximum(data.observation_count(), 1).astype(common_dtype(model))
 
     @property
@@ -143,8 +152,8 @@ class Objective(eqx.Module):
 
     @property
     def hessian_cost(self) -> float:
-        """The gradients that a Hessian takes, as a multiple of those for a small model."""
-        return max(int(np.sum(~self.concentrated)) / _FEW_PARAMETERS, 1)
+        """The `hessian_cost` of the searched parameters."""
+        return hessian_cost(int(np.sum(~self.concentrated)))
 
     @property
     def searched(self) -> "Objective":
@@ -302,8 +311,11 @@ class Objective(eqx.Module):
             return values, None
         model = self.model_at(lax.stop_gradient(values))
         found = self.method.concentrate(model, self.data, solved)
+        if self.anchor is not None:
+            found = self.anchor.pulling(found, self.concentrated, self.size)
         return values.at[np.flatnonzero(self.concentrated)].set(found.values), found
 
     def _natural_loss(self, values: Vector) -> Scalar:
         loss = -cached_log_likelihood(self.model_at(values), self.data, self.method)
+        loss = loss if self.anchor is None else loss + self.anchor.penalty(values)
         return jnp.where(jnp.isfinite(loss), loss, jnp.inf)

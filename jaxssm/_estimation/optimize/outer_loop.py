@@ -37,6 +37,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         unit_roots: the coordinates that ended at a unit root, if the model has lag polynomials.
+        noise: any doubt about the Monte Carlo error of the information.
+        dropped: whether the search gave way to its rival. Only `progress` then means anything.
     """
 
     progress: Progress
@@ -44,6 +46,8 @@ class Outcome(NamedTuple):
     status: Status
     flatness: FlatnessEvidence | None = None
     unit_roots: Bool[Array, " p"] | None = None
+    noise: tuple[Status, ...] = ()
+    dropped: Bool[Array, ""] | None = None
 
 
 class _Convergence(NamedTuple):
@@ -76,6 +80,7 @@ class _Search(NamedTuple):
     scaled_start: Vector
     convergence: _Convergence
     unit_roots: Bool[Array, " r"] | None
+    dropped: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
@@ -85,7 +90,7 @@ def default_tolerance(dtype: jnp.dtype) -> float:
 
 
 def maximise(problem: Problem) -> Outcome:
-    """Search for the maximum, starting from the objective's model."""
+    """Search for a maximum from one starting point."""
     objective, max_steps, tolerance = problem.objective, problem.max_steps, problem.tolerance
     if objective.concentrated.all():
         return _without_search(objective, problem.trace_rows)
@@ -93,10 +98,15 @@ def maximise(problem: Problem) -> Outcome:
     loose_tolerance = jnp.maximum(tolerance, default_tolerance(objective.size.dtype) ** 0.5)
 
     def one_round(search: _Search) -> _Search:
-        before, plan = search.progress.best, search.plan
         checking = jnp.array(False) if search.check is None else search.check.stage > 0
-        progress = run(problem, search.progress, plan, checking)
-        best = progress.best
+        progress, dropped = run(problem, search.progress, search.plan, checking)
+        if problem.rival is None:
+            return judged(search, progress, checking)
+        given_up = search._replace(progress=progress, done=dropped, dropped=dropped)
+        return loops.cond(dropped, lambda: given_up, lambda: judged(search, progress, checking))
+
+    def judged(search: _Search, progress: Progress, checking: Bool[Array, ""]) -> _Search:
+        before, plan, best = search.progress.best, search.plan, progress.best
         quadratic, curvature, gain, check = _take_hessian(objective, search, best)
 
         stationary = gain <= loose_tolerance
@@ -107,21 +117,24 @@ def maximise(problem: Problem) -> Outcome:
             arrived = roots.any() & (gain <= NEGLIGIBLE_GAIN) & ~plan.searches_scales
             arrived &= ~curvature.indefinite
         interior = True if roots is None else ~roots.any()
-        at_maximum = arrived | (stationary & ~curvature.indefinite)
+        outdone = (gain < problem.slack(best.loss)) & ~curvature.indefinite
+        at_maximum = arrived | outdone | (stationary & ~curvature.indefinite)
         convergence = search.convergence.after(gain, fell, at_maximum)
         idle = convergence.idle_rounds > 0
         # The loose tolerance is enough only once the optimiser itself has failed to do better.
         converged = convergence.at_maximum & ((gain <= tolerance) | (idle & ~plan.searches_scales))
         hopeless = is_unbounded(objective.layout, best) | jnp.isinf(best.loss)
         exhausted = (convergence.idle_rounds >= _MOST_IDLE_ROUNDS) | (progress.steps >= max_steps)
-        done = converged | arrived | hopeless | exhausted | checking
+        done = converged | arrived | outdone | hopeless | exhausted | checking
         if check is not None:
-            check, goes_on = check.next_stage(quadratic, curvature, done & stationary & interior)
+            ends_inside = done & stationary & interior & ~outdone
+            check, goes_on = check.next_stage(quadratic, curvature, ends_inside)
             done &= ~goes_on
 
         scaled_start = jnp.where(plan.is_first_scale_search, best.point, search.scaled_start)
         doubts_scales = idle | changed_scale(objective.layout, before.point, best.point)
-        search = _Search(progress, quadratic, check, plan, scaled_start, convergence, roots, done)
+        found = (scaled_start, convergence, roots, search.dropped, done)
+        search = _Search(progress, quadratic, check, plan, *found)
         return search._replace(plan=_next_plan(problem, search, curvature, gain, doubts_scales))
 
     start = _start(problem)
@@ -131,21 +144,22 @@ def maximise(problem: Problem) -> Outcome:
 
 def _start(problem: Problem) -> _Search:
     """The state before anything has been evaluated, so that its best loss is infinite."""
-    objective, optimizer, _, tolerance, rows, _, checks_flatness = problem
-    point = objective.point_of(objective.model)
+    objective, optimizer, _, tolerance, rows, _, checks_flatness, *_ = problem
+    point = problem.first_point()
     matrix = jnp.zeros((len(point),) * 2, point.dtype)
     infinity, no = jnp.array(jnp.inf, point.dtype), jnp.array(False)
     shapes = jax.eval_shape(lambda: optimizer.evaluate(objective, point))
     best = jax.tree.map(jnp.zeros_like, shapes)._replace(point=point, loss=infinity)
     unset = Preconditioner(point, matrix, matrix, objective.size)
-    plan = Plan(point, no, jnp.array(optimizer.starts_with_scale_search), unset, tolerance / 20)
+    searches_scales = optimizer.opens_with_scale_search(jnp.asarray(problem.has_scales))
+    plan = Plan(point, no, searches_scales, unset, tolerance / 20)
     quadratic = objective.zero_quadratic(best)
     check = FlatnessCheck.start(quadratic.point) if checks_flatness else None
     convergence = _Convergence(infinity, jnp.int32(0), no)
     has_roots = objective.searched.layout._angles_to_unit_root(quadratic.point) is not None
     roots = jnp.zeros(len(quadratic.point), bool) if has_roots and checks_flatness else None
     progress = Progress.start(best, rows)
-    return _Search(progress, quadratic, check, plan, point, convergence, roots, no)
+    return _Search(progress, quadratic, check, plan, point, convergence, roots, no, no)
 
 
 def _take_hessian(
@@ -207,7 +221,7 @@ def _outcome(problem: Problem, start: Vector, end: _Search) -> Outcome:
     )
     flatness = None if end.check is None else end.check.evidence(objective.concentrated)
     roots = None if end.unit_roots is None else padded(end.unit_roots, objective.concentrated)
-    return Outcome(end.progress, quadratic, status, flatness, roots)
+    return Outcome(end.progress, quadratic, status, flatness, roots, dropped=end.dropped)
 
 
 def _without_search(objective: Objective, trace_rows: int) -> Outcome:

@@ -23,6 +23,9 @@ class _AbstractMeanReverting(AbstractSDE):
     def typical_value(self) -> ScalarLike:
         return self.mean
 
+    def _needs_several_starts(self) -> bool:
+        return False
+
 
 class OrnsteinUhlenbeck(_AbstractMeanReverting):
     """The Ornstein-Uhlenbeck process, or Vasicek model. Its simulation is exact.

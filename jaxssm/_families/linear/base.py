@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxssm._core.distributions import Gaussian, as_matrix
 from jaxssm._core.method import AbstractMethod
@@ -22,7 +22,7 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.series import Series
 from jaxssm._numerics.arrays import common_dtype, namespace
 from jaxssm._numerics.faults import Fault
-from jaxssm._numerics.linalg import ldl, matvec
+from jaxssm._numerics.linalg import ldl, matmul, matvec
 
 from .kalman import Kalman
 from .kernels.initial import initial_belief
@@ -138,6 +138,22 @@ class AbstractLinearGaussian(AbstractLinearModel):
 
     def _continued_after(self, index: Int[Array, ""]) -> AbstractStateSpace:
         return self if self._matrices().sizes()[2] is None else _Continued(self, index + 1)
+
+    def _diffuse_volume(self, data: AbstractData) -> Scalar:
+        problem = build_problem(self, data)
+
+        def step(effects: Array, now: System, y: Array) -> tuple[Array, Array]:
+            seen = jnp.where(jnp.isnan(y)[:, None], 0, matmul(now.observation, effects))
+            return now.move(effects), seen
+
+        def one_unit(track: Track) -> Scalar:
+            seen = scan_in_time(step, problem.start.spread, problem.system, track.y)[1]
+            sizes = jnp.abs(jnp.diagonal(jnp.linalg.qr(seen.reshape(track.y.size, -1), mode="r")))
+            # A direction that the data never reach is no part of the likelihood.
+            reached = sizes > jnp.finfo(sizes.dtype).eps ** 0.75 * sizes.max(initial=0)
+            return 2 * jnp.log(jnp.where(reached, sizes, 1)).sum()
+
+        return each_track(one_unit, problem.data, batched=True).sum()
 
     def _data_faults(self, data: AbstractData) -> Iterator[Fault]:
         return uneven_time_faults(data, type(self).__name__)

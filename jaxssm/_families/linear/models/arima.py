@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from jaxssm._core.capabilities import StandIn
 from jaxssm._core.steps import time_series
@@ -28,6 +28,7 @@ from ..kernels.arma import autocovariances_of
 from ..linear_gaussian import LinearGaussian
 from ..protocol import ReducedForm
 from .arima_parts import COEFFICIENTS, Orders, arima_system, hannan_rissanen
+from .arima_starts import further_start
 from .padded_arima import FEWEST_LAGS, stand_ins_for
 from .reduced_forms import difference_polynomial
 
@@ -116,6 +117,12 @@ class ARIMA(AbstractLinearGaussian):
         counts = {name: len(x) for name, x in given.items() if x is not None}
         orders = Orders(counts, counts, self._longest_season(), self._longest_season())
         return with_values(self, **mean, **hannan_rissanen(w - mean.get("mean", 0), orders))
+
+    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+        return further_start(self, spread, (self.order[0], self.order[2]), index)
+
+    def _needs_several_starts(self) -> bool:
+        return self.ma is not None or self.seasonal_ma is not None or self.seasonal_ar is not None
 
     def _polynomials(self) -> tuple[Float[Array, " p"], Float[Array, " q"]]:
         """The autoregressive and the moving-average polynomial, by rising powers."""

@@ -31,6 +31,7 @@ from ..linear_gaussian import LinearGaussian
 from ..protocol import ReducedForm
 from ..states import with_states
 from .arima_parts import COEFFICIENTS, Orders, arima_system, hannan_rissanen
+from .arima_starts import further_start
 
 # The fewest ordinary and seasonal coefficients of each kind.
 _ORDINARY, _SEASONAL = 5, 2
@@ -106,6 +107,9 @@ class PaddedARIMA(AbstractLinearGaussian):
         longest = max(self.lags, self.past)
         values = hannan_rissanen(w - mean, Orders(counts, sizes, self.period, longest))
         return with_values(self, mean=mean, **values)
+
+    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+        return further_start(self, spread, (self.counts[0], self.counts[1]), index)
 
     def _polynomials(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         def product(own: Array, seasonal: Array) -> Array:

@@ -25,6 +25,9 @@ class _AbstractUnitEffects(AbstractLinearGaussian):
     def _ignores_time(self, data: AbstractData) -> bool:
         return True
 
+    def _needs_several_starts(self) -> bool:
+        return False
+
 
 class RandomEffects(_AbstractUnitEffects):
     """Each unit of a panel has its own constant, drawn from N(0, effect_var).

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Float, Int, Scalar
 
 from jaxssm._core.capabilities import StandIn
 from jaxssm._core.model import guess_of
@@ -153,11 +153,22 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
         base = guess_of(self.base, data)
         return None if base is None else eqx.tree_at(lambda model: model.base, self, base)
 
+    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+        base = self.base._propose_start(spread.base, data, index)
+        return eqx.tree_at(lambda model: model.base, spread, base)
+
+    def _needs_several_starts(self) -> bool:
+        return self.base._needs_several_starts()
+
     def _data_faults(self, data: AbstractData) -> Iterator[Fault]:
         return self.base._data_faults(data)
 
     def _ignores_time(self, data: AbstractData) -> bool:
         return self.base._ignores_time(data) and getattr(data, "state_inputs", None) is None
+
+    @property
+    def _default_starts(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.base._default_starts
 
     def _title(self) -> str:
         return f"Regression({self.base._title()})"

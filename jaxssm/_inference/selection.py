@@ -1,0 +1,175 @@
+"""Choosing among models by an information criterion: the verb `select`."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Scalar
+
+from jaxssm._compilation.program import program
+from jaxssm._core.arguments import checked_model
+from jaxssm._core.evaluate import in_one_dtype
+from jaxssm._core.method import AbstractMethod
+from jaxssm._core.model import AbstractModel
+from jaxssm._data.base import AbstractData
+from jaxssm._data.conversion import Values
+from jaxssm._estimation.fit import checked_pair, plan_fit, planned_fit
+from jaxssm._estimation.fit_result import Fit
+from jaxssm._estimation.options import Request
+from jaxssm._numerics.arrays import is_traced
+from jaxssm._numerics.faults import FitWarning, check_choice, warn
+from jaxssm._numerics.platform import Effort
+
+from .likelihood_ratio import check_exact, sample_of
+from .selection_result import CRITERIA, Selection, failure_notes, selection_notes
+
+_SEVERAL_STARTS = 12
+# Half the difference of two volumes is an error in a log-likelihood ratio.
+_SAME_VOLUME = 0.01
+
+
+class _Candidate(NamedTuple):
+    """The checked arguments of one fit."""
+
+    model: AbstractModel
+    data: AbstractData
+    request: Request
+
+
+def select(
+    models: Iterable[AbstractModel] | Mapping[Any, AbstractModel],
+    data: AbstractData | Values,
+    criterion: str = "aic",
+    **fit_options: Any,
+) -> Selection:
+    """Fit several models to the same data, and rank them by an information criterion.
+
+    A criterion needs each model's highest maximum. So a model that may have several gets 12 starts,
+    unless `starts=` says otherwise. One that fails is left out of the ranking, with a warning.
+
+    Args:
+        models: a list of models, or a dict that names them.
+        data: a `Series`, a `Panel`, or an array that stands for a `Series`.
+        criterion: `"aic"`, `"aicc"` or `"bic"`.
+        **fit_options: those of `fit`, for every model.
+
+    Returns:
+        A `Selection`. It holds the `best` fit and all the `fits`, and its `summary()` ranks them.
+
+    Raises:
+        ValueError: if no model can be fitted, or if the likelihoods cannot be compared. They must
+            be exact, and have the same observations, differences and diffuse states.
+
+    References:
+        Akaike (1974), "A new look at the statistical model identification".
+
+    Examples:
+        >>> models = [ssm.ARIMA((p, 1, q)) for p in range(2) for q in range(2)]
+        >>> ssm.select(models, ssm.datasets.nile(), criterion="bic").best.model.order
+        (0, 1, 1)
+    """
+    check_choice("criterion", criterion, tuple(CRITERIA))
+    names, models = _named(models)
+    if is_traced((models, data)):
+        raise TypeError("`select` reads the values of its fits. Call it outside `jit` and `vmap`.")
+    planned = [_or_error(_candidate, model, data, fit_options) for model in models]
+    candidates = [x for x in planned if isinstance(x, _Candidate)]
+    for candidate in candidates:
+        check_exact(candidate.request.method)
+    several = any(candidate.request.starts is not None for candidate in candidates)
+
+    results, comparison = [], _Comparison()
+    for name, x in zip(names, planned, strict=True):
+        results.append(_or_error(_fitted, x, several) if isinstance(x, _Candidate) else x)
+        if isinstance(x, _Candidate) and isinstance(fit := results[-1], Fit) and fit.converged:
+            comparison.add(name, fit, x.data)
+    if all(isinstance(x, Exception) for x in results):
+        raise results[0]
+    fits = tuple(x if isinstance(x, Fit) else None for x in results)
+    errors = tuple(None if isinstance(x, Fit) else str(x) for x in results)
+    return _reported(Selection(fits, names, criterion, errors))
+
+
+def _named(models: Any) -> tuple[tuple[str, ...], list[AbstractModel]]:
+    """A distinct name for each model, and the models as a list."""
+    if not isinstance(models, Iterable) or isinstance(models, str):
+        raise TypeError(f"`models` must be a list or a dict of models, but is {models!r}.")
+    listed = list(models.values() if isinstance(models, Mapping) else models)
+    if not listed:
+        raise ValueError("`models` is empty.")
+    titles = [checked_model(model)._title() for model in listed]
+    titles = list(map(str, models)) if isinstance(models, Mapping) else titles
+    return tuple(x if titles.count(x) == 1 else f"{x} [{i}]" for i, x in enumerate(titles)), listed
+
+
+def _or_error(function: Any, *arguments: Any) -> Any:
+    try:
+        return function(*arguments)
+    except (TypeError, ValueError) as error:
+        return error
+
+
+def _candidate(
+    model: AbstractModel, data: AbstractData | Values, options: dict[str, Any]
+) -> _Candidate:
+    model, data = checked_pair(model, data, options.get("fixed", ()))
+    if options.get("starts") is None and model._needs_several_starts():
+        options = options | {"starts": max(model._default_starts, _SEVERAL_STARTS)}
+    model, request = plan_fit(model, data, **options)
+    return _Candidate(model, data, request)
+
+
+def _fitted(candidate: _Candidate, several: bool) -> Fit:
+    """The fit. If any candidate has `several` starts, one with a single start uses its program."""
+    model, data, request = candidate
+    if several and request.starts is None:
+        request = dataclasses.replace(request, starts=np.array(1, np.int32))
+    return planned_fit(model, data, request)
+
+
+class _Comparison:
+    """The check that each fit has a likelihood that can be compared with that of the first."""
+
+    def __init__(self) -> None:
+        self.first: tuple[str, tuple[int, int], float] | None = None
+
+    def add(self, name: str, fit: Fit, data: AbstractData) -> None:
+        """Raise if this fit differs from the first."""
+        (observations, unknowns), volume = (sample := sample_of(fit)), None
+        if unknowns > 0:
+            volume = _diffuse_volume(fit.model, data, fit.method, effort=Effort.QUICK)
+        volume = 0.0 if volume is None else float(volume)
+        self.first = self.first or (name, sample, volume)
+        other, (their_observations, their_unknowns), their_volume = self.first
+        if observations != their_observations:
+            reason = f"they cover {their_observations} and {observations} observations"
+        elif unknowns != their_unknowns:
+            reason = f"they have {their_unknowns} and {unknowns} diffuse states or fixed effects"
+        elif abs(volume - their_volume) > _SAME_VOLUME:
+            reason = "their diffuse states act differently on the data"
+        else:
+            return
+        raise ValueError(
+            f"The likelihoods of {other} and {name} are not comparable: {reason}. Give every model "
+            "the same differences and diffuse states, or compare their forecasts instead."
+        )
+
+
+@program("a comparison of models")
+def _diffuse_volume(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod
+) -> Scalar | None:
+    model, data, _ = in_one_dtype(model, data, method)
+    return model._diffuse_volume(data)
+
+
+def _reported(selection: Selection) -> Selection:
+    """`selection`, after an error if it has no best fit, or a warning if anything is amiss."""
+    if not selection.ranking:
+        raise ValueError(" ".join(["No model could be fitted.", *failure_notes(selection)]))
+    if np.isinf(getattr(selection.best, selection.criterion)):
+        raise ValueError("AICc is infinite for every model, since the observations are too few.")
+    if notes := selection_notes(selection):
+        warn(" ".join(notes), FitWarning)
+    return selection
