@@ -18,7 +18,7 @@ from jaxssm._data.labels import Labels, attach
 from jaxssm._estimation.fit_result import Fit
 from jaxssm._estimation.optimize.profile_search import Limit
 from jaxssm._inference.likelihood_ratio import check_exact
-from jaxssm._inference.profile import profile_limits
+from jaxssm._inference.profile import profile_limits, sides_of
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import check_count
 from jaxssm._parameters.layout import entry_name
@@ -89,9 +89,8 @@ def _profiled_replicate(
     source, (model, request), z = shared
     data = source.draw(index)
     fit = fit_member((model, request), index, data)
-    stderr, wanted = jnp.sqrt(jnp.diagonal(fit.cov)), jnp.full(request.layout.size, fit.converged)
-    given = (request.method, request.layout, None, stderr, wanted, z)
-    return fit, profile_limits(fit.model, data, *given)
+    sides = sides_of(fit, jnp.full(request.layout.size, fit.converged))
+    return fit, profile_limits(fit.model, data, request.method, request.layout, None, sides, z)
 
 
 @program("a simulation")

@@ -92,6 +92,9 @@ class AbstractModel(AbstractLabelCarrier):
         """Whether the likelihood often has more than one maximum, for which `select` must allow."""
         return True
 
+    def _embedding(self, smaller: "AbstractModel") -> Self | None:
+        """This model with the values that make it equal to a `smaller` one, if that is nested."""
+
     def _diffuse_volume(self, data: AbstractData) -> Scalar | None:
         """log |XᵀX|, where X holds the effects of any diffuse states on the observed values.
 

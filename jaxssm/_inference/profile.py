@@ -24,6 +24,7 @@ from jaxssm._estimation.fit_result import Fit
 from jaxssm._estimation.optimize.lbfgs import LBFGS
 from jaxssm._estimation.optimize.objective import Held, Objective
 from jaxssm._estimation.optimize.profile_search import Limit, Side, find_limit
+from jaxssm._numerics.arrays import cast, namespace
 from jaxssm._numerics.faults import FitWarning, warn
 from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.layout import Layout
@@ -106,25 +107,35 @@ def _compiled_limits(
 ) -> Limit:
     """The limits as NumPy arrays of shape (p, 2), by a program that similar problems share."""
     model, request = plan_fit(fit.model, data, method=fit.method, fixed=fit._fixed, starts=1)
-    stderr = np.sqrt(np.abs(np.diagonal(fit.cov)))
+    sides = sides_of(fit, wanted)
 
     def run(form: Form) -> tuple[Limit, Status]:
         layout, held = layout_in_form(form, model, request.layout)
-        rows = np.array([layout.names().index(x) for x in fit._plain_names])
-
-        def placed(values: Any) -> Any:
-            whole = np.zeros(layout.size, values.dtype)
-            whole[rows] = values
-            return whole
-
-        given = (layout, held, placed(stderr), placed(wanted), np.asarray(z, stderr.dtype))
-        found = profile_limits(*form[:3], *given, effort=form.effort)
-        found = jax.tree.map(lambda x: np.asarray(x)[rows], found)
+        rows = np.array([layout.names().index(x) for x in fit._plain_names], np.int32)
+        # Every order of a stand-in gives it as many sides, so that they share its program.
+        spare = ((0, layout.size - len(rows)), (0, 0))
+        given = jax.tree.map(lambda x: np.pad(x, spare), sides._replace(index=rows[sides.index]))
+        found = profile_limits(*form[:3], layout, held, given, np.asarray(z), effort=form.effort)
+        found = jax.tree.map(lambda x: np.asarray(x)[: len(rows)], found)
         return found, found.status
 
     task = task_of(model, data, dataclasses.replace(request, optimizer=LBFGS()))
     task = task._replace(passes=_FITS * task.passes)
     return in_shared_form(run, model, data, request.method, task)[0]
+
+
+def sides_of(fit: Fit, wanted: Bool[Any, " p"]) -> Side:
+    """Both sides of each parameter of a fit, which may be traced, in arrays of shape (p, 2)."""
+    xp, size = namespace(fit.cov, wanted), len(wanted)
+    stderr = xp.sqrt(xp.abs(xp.diagonal(xp.asarray(fit.cov))))
+    columns = Side(
+        index=np.arange(size, dtype=np.int32)[:, None],
+        sign=np.array([[-1, 1]], stderr.dtype),
+        bound=xp.stack(fit._ranges(), axis=-1),
+        stderr=stderr[:, None],
+        wanted=wanted[:, None],
+    )
+    return jax.tree.map(lambda x: xp.broadcast_to(x, (size, 2)), columns)
 
 
 @program("profile intervals")
@@ -134,19 +145,11 @@ def profile_limits(
     method: AbstractMethod,
     layout: Layout,
     held: Held,
-    stderr: Float[Array, " p"],
-    wanted: Bool[Array, " p"],
+    sides: Side,
     z: Scalar,
 ) -> Limit:
-    """Both limits of each `wanted` parameter of a fitted model, in arrays of shape (p, 2)."""
+    """The limit on each of the `sides` of a fitted model, in arrays of shape (p, 2)."""
     objective = Objective(*in_one_dtype(model, data, method), layout, held)
-    dtype, size = objective.size.dtype, layout.size
-    sides = Side(
-        index=jnp.repeat(jnp.arange(size, dtype=jnp.int32), 2),
-        sign=jnp.tile(jnp.array([-1, 1], dtype), size),
-        bound=jnp.stack(layout._ranges(objective.model), axis=-1).ravel(),
-        stderr=jnp.repeat(stderr.astype(dtype), 2),
-        wanted=jnp.repeat(wanted, 2),
-    )
-    found = sweep(lambda side: find_limit(objective, side, z.astype(dtype)), sides)
-    return jax.tree.map(lambda x: x.reshape(size, 2), found)
+    sides, z = cast((jax.tree.map(jnp.ravel, sides), z), objective.size.dtype)
+    found = sweep(lambda side: find_limit(objective, side, z), sides)
+    return jax.tree.map(lambda x: x.reshape(-1, 2), found)

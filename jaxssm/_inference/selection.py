@@ -14,8 +14,10 @@ from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
+from jaxssm._data.labels import attach
 from jaxssm._estimation.fit import checked_pair, plan_fit, planned_fit
 from jaxssm._estimation.fit_result import Fit
+from jaxssm._estimation.optimize.rival import SAME_MAXIMUM
 from jaxssm._estimation.options import Request
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import FitWarning, check_choice, warn
@@ -46,7 +48,8 @@ def select(
     """Fit several models to the same data, and rank them by an information criterion.
 
     A criterion needs each model's highest maximum. So a model that may have several gets 12 starts,
-    unless `starts=` says otherwise. One that fails is left out of the ranking, with a warning.
+    unless `starts=` says otherwise. An ARIMA model that ends below one that is nested in it is
+    fitted again from there. A model that fails is left out of the ranking, with a warning.
 
     Args:
         models: a list of models, or a dict that names them.
@@ -86,9 +89,14 @@ def select(
             comparison.add(name, fit, x.data)
     if all(isinstance(x, Exception) for x in results):
         raise results[0]
-    fits = tuple(x if isinstance(x, Fit) else None for x in results)
+    fits = [x if isinstance(x, Fit) else None for x in results]
+    # The smaller models come first, so that each passes any gain on to the larger.
+    for i in sorted(
+        (i for i, x in enumerate(fits) if x is not None), key=lambda i: len(results[i].names)
+    ):
+        fits[i] = _above_nested(planned[i], results[i], fits, several)
     errors = tuple(None if isinstance(x, Fit) else str(x) for x in results)
-    return _reported(Selection(fits, names, criterion, errors))
+    return _reported(Selection(tuple(fits), names, criterion, errors))
 
 
 def _named(models: Any) -> tuple[tuple[str, ...], list[AbstractModel]]:
@@ -126,6 +134,24 @@ def _fitted(candidate: _Candidate, several: bool) -> Fit:
     if several and request.starts is None:
         request = dataclasses.replace(request, starts=np.array(1, np.int32))
     return planned_fit(model, data, request)
+
+
+def _above_nested(candidate: _Candidate, fit: Fit, fits: list[Fit | None], several: bool) -> Fit:
+    """`fit`, or if a model that is nested in it has a higher likelihood, a refit from there."""
+    floor = float(fit.log_likelihood) + SAME_MAXIMUM
+    higher = [x for x in fits if x is not None and x.converged and float(x.log_likelihood) > floor]
+    higher.sort(key=lambda x: -float(x.log_likelihood))
+    starts = (candidate.model._embedding(x.model) for x in higher if not (x._fixed or fit._fixed))
+    if (start := next((x for x in starts if x is not None), None)) is None:
+        return fit
+    request = dataclasses.replace(candidate.request, starts=None)
+    refit = _fitted(_Candidate(start, candidate.data, request), several)
+    if not (refit.converged and float(refit.log_likelihood) > floor):
+        return fit
+    if fit.starts is None:
+        return refit
+    record = fit.starts.outdone_by_one(fit.log_likelihood)
+    return attach(dataclasses.replace(refit, starts=record), refit.labels)
 
 
 class _Comparison:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxssm._compilation.program import traced_once
@@ -51,6 +52,14 @@ class Starts(eqx.Module):
     dropped: Int[Array, "*batch"]
     next_best: Float[Array, "*batch"]
     best_unconverged: Float[Array, "*batch"]
+
+    def outdone_by_one(self, former_best: Scalar) -> "Starts":
+        """The record of one finished fit, after one more start has found a higher maximum."""
+        old = jax.tree.map(np.asarray, self)
+        next_best = np.where(old.at_best > 0, former_best, old.next_best)
+        one, lower = np.ones_like(old.count), old.lower + old.at_best
+        fields = (old.count + one, one, lower, old.dropped, next_best, old.best_unconverged)
+        return Starts(*jax.device_put(fields))
 
 
 class _End(NamedTuple):

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
         unit_roots: the coordinates that ended at a unit root, if the model has lag polynomials.
         noise: any doubt about the Monte Carlo error of the information.
         dropped: whether the search gave way to its rival. Only `progress` then means anything.
+        gain: what a Newton step would still gain, by the best Hessian since the loss last fell.
     """
 
     progress: Progress
@@ -48,6 +49,7 @@ class Outcome(NamedTuple):
     unit_roots: Bool[Array, " p"] | None = None
     noise: tuple[Status, ...] = ()
     dropped: Bool[Array, ""] | None = None
+    gain: Scalar | None = None
 
 
 class _Convergence(NamedTuple):
@@ -221,7 +223,15 @@ def _outcome(problem: Problem, start: Vector, end: _Search) -> Outcome:
     )
     flatness = None if end.check is None else end.check.evidence(objective.concentrated)
     roots = None if end.unit_roots is None else padded(end.unit_roots, objective.concentrated)
-    return Outcome(end.progress, quadratic, status, flatness, roots, dropped=end.dropped)
+    return Outcome(
+        end.progress,
+        quadratic,
+        status,
+        flatness,
+        roots,
+        dropped=end.dropped,
+        gain=end.convergence.least_gain,
+    )
 
 
 def _without_search(objective: Objective, trace_rows: int) -> Outcome:

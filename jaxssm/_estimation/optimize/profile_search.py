@@ -21,6 +21,7 @@ from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import select
 from jaxssm._parameters.layout import Vector
 
+from ..statuses import STALLED
 from .anchor import Anchor
 from .inner_loop import Problem
 from .lbfgs import LBFGS
@@ -143,11 +144,15 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
         distance = side.sign * (best.values[side.index] - estimate)
         drop = top + best.loss - anchor.penalty(best.values)
         least = top + best.loss - weight * lead**2 / 2
-        refit = _Refit(distance, drop, weight * (aim + lead - distance), least, outcome.status.ok)
+        refit = _Refit(
+            distance, drop, weight * (aim + lead - distance), least, _is_near_maximum(outcome)
+        )
         opened = _first_bracket(_first_distance(objective, outcome, side, z), room, z, is_aliased)
         bracket = select(is_first, opened, _narrowed(state.bracket, refit, room, z))
-        # A refit that is far outside may have left the branch of the profile that matters.
-        start = jnp.where(drop < z**2, best.point, state.start)
+        # A refit that is clearly outside may have left the branch of the profile that matters.
+        start = jnp.where(
+            drop < jnp.where(refit.converged, 0.55, 0.5) * z**2, best.point, state.start
+        )
         beaten = state.beaten | (drop < -SAME_MAXIMUM)
         return _State(bracket, start, top, beaten, state.passes + 1)
 
@@ -162,6 +167,12 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
     value = jnp.where(aim >= room, side.bound, estimate + side.sign * aim)
     status = evaluate(objective.model_at(objective.constrain(end.start)), data, method).status
     return Limit(value, end.top, doubtful, end.beaten, status)
+
+
+def _is_near_maximum(outcome: Outcome) -> Bool[Array, ""]:
+    """Only the value of a refit matters, so it may stall where rounding hides the last digits."""
+    assert outcome.gain is not None
+    return outcome.status.ok | ((outcome.status == STALLED) & (outcome.gain < SAME_MAXIMUM / 10))
 
 
 def _first_distance(objective: Objective, outcome: Outcome, side: Side, z: Scalar) -> Scalar:

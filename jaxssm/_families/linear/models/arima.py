@@ -1,5 +1,6 @@
 """Seasonal ARIMA models in state-space form."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Self
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from jaxssm._core.capabilities import StandIn
+from jaxssm._core.model import AbstractModel
 from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.conversion import Values
@@ -123,6 +125,27 @@ class ARIMA(AbstractLinearGaussian):
 
     def _needs_several_starts(self) -> bool:
         return self.ma is not None or self.seasonal_ma is not None or self.seasonal_ar is not None
+
+    def _embedding(self, smaller: AbstractModel) -> Self | None:
+        if not (isinstance(smaller, ARIMA) and self._is_plain() and smaller._is_plain()):
+            return None
+        is_seasonal = smaller.seasonal_ar is not None or smaller.seasonal_ma is not None
+        if smaller._difference_lags() != self._difference_lags() or (
+            is_seasonal and smaller.seasonal_order[3] != self.seasonal_order[3]
+        ):
+            return None
+        values = {}
+        for name in ("mean", *COEFFICIENTS, "noise_var"):
+            own, given = (
+                np.ravel(() if x is None else x)
+                for x in (getattr(self, name), getattr(smaller, name))
+            )
+            if len(given) > len(own):
+                return None
+            if len(own) > 0:
+                padded = np.pad(given, (0, len(own) - len(given))).astype(own.dtype)
+                values[name] = padded.reshape(getattr(self, name).shape)
+        return dataclasses.replace(self, **values)
 
     def _polynomials(self) -> tuple[Float[Array, " p"], Float[Array, " q"]]:
         """The autoregressive and the moving-average polynomial, by rising powers."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Scalar
 
 from jaxssm._core.capabilities import StandIn
-from jaxssm._core.model import guess_of
+from jaxssm._core.model import AbstractModel, guess_of
 from jaxssm._core.steps import Step
 from jaxssm._data.alignment import LabelledArray, column_order
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
@@ -159,6 +159,12 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
 
     def _needs_several_starts(self) -> bool:
         return self.base._needs_several_starts()
+
+    def _embedding(self, smaller: AbstractModel) -> Self | None:
+        if type(smaller) is not type(self) or not isinstance(smaller, Regression):
+            return None
+        base = self.base._embedding(smaller.base)
+        return None if base is None else eqx.tree_at(lambda model: model.base, self, base)
 
     def _data_faults(self, data: AbstractData) -> Iterator[Fault]:
         return self.base._data_faults(data)
