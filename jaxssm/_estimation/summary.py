@@ -70,7 +70,9 @@ def start_notes(starts: Starts | None, log_likelihood: float) -> list[str]:
     notes = [f"Of {count} starts, {at_best} reached the best value{fates}."]
     if lower:
         gap = log_likelihood - float(starts.next_best)
-        notes.append(f"There are other maxima. The next is {gap:.2f} lower in log-likelihood.")
+        notes.append(
+            f"There are other maxima. The next is about {number(gap, 2)} lower in log-likelihood."
+        )
     elif at_best:
         notes.append("No other maximum was found.")
     if lower and at_best == 1:

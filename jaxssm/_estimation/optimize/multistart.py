@@ -68,11 +68,13 @@ class _End(NamedTuple):
     Attributes:
         value: the log-likelihood there. It is -inf if that is invalid, or rises without limit.
         margin: how much another value must differ to count as another maximum.
+        sound: whether the method vouches for the value. On too coarse a grid it does not.
     """
 
     outcome: Outcome
     value: Scalar
     margin: Scalar
+    sound: Bool[Array, ""]
     converged: Bool[Array, ""]
     dropped: Bool[Array, ""]
 
@@ -130,7 +132,11 @@ def _end_of(objective: Objective, outcome: Outcome) -> _End:
         values = sweep(lambda i: evaluate(model, data, method.reseeded(i)).log_likelihood, seeds)
         # This is three standard errors of the difference of two such means.
         noise = 3 * values.std(ddof=1) * (2 / len(seeds)) ** 0.5
-        value, margin, sound = values.mean(), 10 * SAME_MAXIMUM + jnp.nan_to_num(noise), True
+        value, margin, sound = (
+            values.mean(),
+            10 * SAME_MAXIMUM + jnp.nan_to_num(noise),
+            jnp.array(True),
+        )
     else:
         value, margin = -best.loss, jnp.full_like(best.loss, SAME_MAXIMUM)
         status = evaluate(objective.model_at(best.values), data, method).status
@@ -139,7 +145,7 @@ def _end_of(objective: Objective, outcome: Outcome) -> _End:
     dropped = jnp.array(False) if outcome.dropped is None else outcome.dropped
     valid = jnp.isfinite(best.loss) & (dropped | (outcome.status != UNBOUNDED))
     converged = valid & outcome.status.ok & sound & ~dropped
-    return _End(outcome, jnp.where(valid, value, -jnp.inf), margin, converged, dropped)
+    return _End(outcome, jnp.where(valid, value, -jnp.inf), margin, sound, converged, dropped)
 
 
 def _after(best: _End, starts: Starts, new: _End) -> tuple[_End, Starts]:
@@ -166,7 +172,7 @@ def _after(best: _End, starts: Starts, new: _End) -> tuple[_End, Starts]:
         dropped=plus(starts.dropped, new.dropped & ~level),
         next_best=jnp.maximum(starts.next_best, lower_value),
         best_unconverged=jnp.maximum(
-            starts.best_unconverged, jnp.where(failed, new.value, -jnp.inf)
+            starts.best_unconverged, jnp.where(failed & new.sound, new.value, -jnp.inf)
         ),
     )
     return select(wins, new, best), record

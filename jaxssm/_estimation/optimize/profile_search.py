@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from jaxssm._core.evaluate import evaluate
-from jaxssm._core.status import Status
+from jaxssm._core.status import Status, first_failure, ok_status
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import select
 from jaxssm._parameters.layout import Vector
@@ -64,7 +64,7 @@ class Limit(NamedTuple):
         top: the log-likelihood at the estimates, from which the drop is measured.
         doubtful: whether the search ended without finding the limit.
         beaten: whether a refit found a higher likelihood than `top`.
-        status: that of the likelihood at the last refit.
+        status: the reason for that doubt, if the likelihood failed at some refit.
     """
 
     value: Float[Array, "*sides"]
@@ -111,6 +111,7 @@ class _State(NamedTuple):
     start: Vector
     top: Scalar
     beaten: Bool[Array, ""]
+    status: Status
     passes: Int[Array, ""]
 
 
@@ -139,11 +140,14 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
         options = {"checks_flatness": True, "start": state.start, "has_scales": True}
         outcome = maximise(Problem(anchored, LBFGS(), steps, tolerance, **options))
 
+        # A likelihood that cannot be trusted, as on too coarse a grid, counts as impossible.
         best = outcome.progress.best
-        top = jnp.where(is_first, -best.loss, state.top)
+        status = evaluate(objective.model_at(best.values), data, method).status
+        loss = jnp.where(status.ok, best.loss, jnp.inf)
+        top = jnp.where(is_first, -loss, state.top)
         distance = side.sign * (best.values[side.index] - estimate)
-        drop = top + best.loss - anchor.penalty(best.values)
-        least = top + best.loss - weight * lead**2 / 2
+        drop = top + loss - anchor.penalty(best.values)
+        least = top + loss - weight * lead**2 / 2
         refit = _Refit(
             distance, drop, weight * (aim + lead - distance), least, _is_near_maximum(outcome)
         )
@@ -154,19 +158,20 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
             drop < jnp.where(refit.converged, 0.55, 0.5) * z**2, best.point, state.start
         )
         beaten = state.beaten | (drop < -SAME_MAXIMUM)
-        return _State(bracket, start, top, beaten, state.passes + 1)
+        return _State(
+            bracket, start, top, beaten, first_failure(status, state.status), state.passes + 1
+        )
 
     def goes_on(state: _State) -> Bool[Array, ""]:
-        return ~state.bracket.done & (state.passes <= _MOST_REFITS)
+        return ~state.bracket.done & (state.passes <= _MOST_REFITS) & jnp.isfinite(state.top)
 
     no, zero = jnp.array(False), jnp.zeros_like(z)
     unopened = _Bracket(zero, zero, jnp.where(side.wanted, 1, room), zero, zero, no, ~side.wanted)
-    first = _State(unopened, objective.point_of(model), zero + jnp.nan, no, jnp.int32(0))
+    first = _State(unopened, objective.point_of(model), zero, no, ok_status(), jnp.int32(0))
     end = loops.while_loop(goes_on, one_pass, first)
-    aim, doubtful = end.bracket.aim, end.bracket.doubtful | ~end.bracket.done
+    aim, doubtful = end.bracket.aim, end.bracket.doubtful | ~end.bracket.done | jnp.isinf(end.top)
     value = jnp.where(aim >= room, side.bound, estimate + side.sign * aim)
-    status = evaluate(objective.model_at(objective.constrain(end.start)), data, method).status
-    return Limit(value, end.top, doubtful, end.beaten, status)
+    return Limit(value, end.top, doubtful, end.beaten, select(doubtful, end.status, ok_status()))
 
 
 def _is_near_maximum(outcome: Outcome) -> Bool[Array, ""]:
