@@ -27,6 +27,8 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.limits
+	$(BIN)/python -m benchmarks.starts
+	$(BIN)/python -m benchmarks.coverage
 
 # Pass SAVE=1 to store the new outputs. Without conftest.py, JAX keeps its usual settings.
 notebooks: $(VENV)/.has-dev

@@ -345,7 +345,7 @@ def study(result: Study, name: int | str = 0, *, ax: Any = None) -> list[Any]:
     """
     (ax,) = _axes(ax)
     i = _position(name, result.names, len(result.names), "name")
-    draws, columns = result.draws()[:, i], result._columns(0.95)
+    draws, columns = result.draws()[:, i], result._columns(0.95, "wald")
     truth, stderr = columns["truth"][i], columns["mean_stderr"][i]
     drawn = [*ax.hist(draws, "auto", density=True, alpha=0.6, label="estimates")[2]]
     if np.isfinite(truth):

@@ -163,6 +163,23 @@ def test_chunks_shrink_until_the_compiled_program_is_within_the_budget(monkeypat
 
 
 @slow
+def test_a_chunk_that_the_compiler_refuses_as_too_large_is_made_smaller(monkeypatch):
+    def refusing(member, shared, indices, *rest, effort):
+        seen.append(len(indices))
+        if len(indices) > 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
+        return original(member, shared, indices, *rest, effort=effort)
+
+    seen, original = [], chunk_program._run_chunk.compiled_for
+    options = {"replicates": 32, "estimator": lambda data: data.y.sum()}
+    expected = ssm.study(ssm.LocalLevel(), KEY, 10, **options).estimates
+    monkeypatch.setattr(chunk_program._run_chunk, "compiled_for", refusing)
+    with ssm.execution_plan("accelerator"):
+        assert_allclose(ssm.study(ssm.LocalLevel(), KEY, 10, **options).estimates, expected)
+    assert seen == [32, 4]
+
+
+@slow
 def test_members_that_a_shortcut_fails_are_done_again_in_chunks_of_their_own_size(monkeypatch):
     y = np.array(ssm.simulate(ssm.LocalLevel(), KEY, ssm.Panel(np.ones((9, 60)))).data.y[..., 0])
     y[2:, 30] = np.nan

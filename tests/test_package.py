@@ -73,11 +73,33 @@ def public_api():
                 yield path
 
 
+def parameters_of(line):
+    """The positional and the keyword-only parameters in a recorded signature."""
+    listed = line.partition("(")[2].removesuffix(")")
+    positional, _, keywords = re.sub(r"(^|, )\*(, |$)", "|", listed).partition("|")
+    return [re.split(r", (?=\**\w+(?:=|, |$))", x) if x else [] for x in (positional, keywords)]
+
+
+def still_serves(new, old):
+    """Whether every call that suits the `old` signature means the same under the `new` one."""
+    (first, named), (old_first, old_named) = parameters_of(new), parameters_of(old)
+    kept = all(x == y or x.startswith(f"{y}=") for x, y in zip(first, old_first, strict=False))
+    added = [*first[len(old_first) :], *(x for x in named if x not in old_named)]
+    optional = all("=" in x for x in added)
+    return kept and optional and len(first) >= len(old_first) and set(old_named) <= set(named)
+
+
 def test_released_names_and_signatures_are_kept():
+    """The file only grows: a signature that gains an argument gets a line below its old one."""
     recorded = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
-    assert list(public_api()) == recorded, (
+    latest = {line.partition("(")[0]: line for line in recorded}
+    assert list(dict.fromkeys(public_api())) == list(latest.values()), (
         "Add new names to public_api.txt. Released ones must stay."
     )
+    for line in recorded:
+        assert still_serves(latest[line.partition("(")[0]], line), line
+    for broken in ("f(a, c=1, b=2)", "f(a, b=3)", "f(a, b=2, *, c)", "f(a)"):
+        assert not still_serves(broken, "f(a, b=2)")
 
 
 def public_items():

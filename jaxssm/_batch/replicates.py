@@ -127,18 +127,14 @@ def run_replicates(
     with how.planned():
         if callable(estimator):
             return _as_study(run_job(job, how), truth, model)
-        fits, limits = _fits(job, example, how, profile_level)
-    profiles = None if limits is None else Profiles(limits, float(profile_level or 0))
+        fits, profiles = _fits(job, example, how, profile_level)
     return _as_study(fits, truth, model, profiles)
 
 
 def _fits(
     job: Job, example: AbstractData, how: Options, profile_level: float | None
-) -> tuple[Fit, Array | None]:
-    """Run a job whose estimator is a starting model and options for `fit`.
-
-    The second result holds any profile intervals, which are NaN where their search failed.
-    """
+) -> tuple[Fit, Profiles | None]:
+    """Run a job whose estimator is a starting model and options for `fit`."""
     source, (model, options) = job.shared
     z = () if profile_level is None else (np.asarray(normal_quantile(profile_level)),)
     start, request, given = plan_fits(model, example, lambda: _pilot(source), options)
@@ -147,16 +143,16 @@ def _fits(
     given = given and (source, given, *z)
     job = job._replace(shared=(source, (start, request), *z), shortcut=shortcut, before_pilot=given)
     if profile_level is None:
-        fits, limits = run_job(job, how), None
+        fits, profiles = run_job(job, how), None
     else:
         check_exact(request.method)
         shortcut = shortcut and Shortcut(shortcut.shared, _shortcut_failed)
         fits, found = run_job(job._replace(member=_profiled_replicate, shortcut=shortcut), how)
-        unsound = np.asarray(found.doubtful) | ~np.asarray(fits.converged)[:, None, None]
-        limits = jax.device_put(np.where(unsound, np.nan, found.value))
+        doubtful = jax.device_put(np.logical_or(found.doubtful, found.beaten).any(axis=-1))
+        profiles = Profiles(found.value, doubtful, float(profile_level))
     fits = as_requested(fits, request, shortcut)
     label_fits(fits, start, example, request)
-    return fits, limits
+    return fits, profiles
 
 
 def _shortcut_failed(results: tuple[Fit, Limit]) -> Bool[np.ndarray, " rows"]:

@@ -61,9 +61,14 @@ _TERMS: dict[str, Callable[[Column, Column], Column]] = {
 
 
 class Profiles(eqx.Module):
-    """The profile intervals of every replicate, and their confidence level."""
+    """The profile intervals of every replicate.
+
+    Attributes:
+        doubtful: those of which `profile_interval` would have warned.
+    """
 
     limits: Float[Array, "replicates p 2"]
+    doubtful: Bool[Array, "replicates p"]
     level: float = eqx.field(static=True)
 
 
@@ -268,6 +273,7 @@ class Study(AbstractLabelled):
         notes = [
             f"Monte Carlo errors are in brackets. The coverage is of {INTERVALS[kind]} intervals."
         ]
+        notes += [] if self.stderr is None else self._interval_notes(kind, level)
         if self.fits is not None and not np.all(self.fits.status.ok):
             notes.append(
                 f"Fits: {self.fits.status.message}. Failures are left out, and so are missing "
@@ -275,6 +281,15 @@ class Study(AbstractLabelled):
             )
         facts = [["Replicates:", str(len(self.usable)), "Failures:", str(self.failures)]]
         return summary("Simulation study", facts, table, notes)
+
+    def _interval_notes(self, kind: str, level: float) -> list[str]:
+        """How many of the replicates that converged have no interval, or a doubtful one."""
+        flags, words = np.isnan(self.intervals(kind, level)).any(axis=-1), "no such interval"
+        if kind == "profile" and self._profiles is not None:
+            flags, words = np.asarray(self._profiles.doubtful), "a doubtful interval, which counts"
+        counts = zip(self.names, flags[np.asarray(self.usable)].sum(axis=0), strict=True)
+        listed = ", ".join(f"{count} for {name}" for name, count in counts if count)
+        return [f"Some replicates have {words}: {listed}."] if listed else []
 
     def __repr__(self) -> str:
         return f"Study({len(self.usable)} replicates, {self.failures} failures)"

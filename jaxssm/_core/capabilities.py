@@ -12,6 +12,7 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded
 from jaxssm._data.series import Panel, Series
 from jaxssm._numerics.least_squares import Concentration
+from jaxssm._numerics.plan import on_cpu
 from jaxssm._parameters.layout import Layout
 
 from .method import AbstractMethod
@@ -171,6 +172,7 @@ class AbstractPadding(AbstractMethod):
         suspect: the statuses after which the problem is solved again without padding. An explosive
             state overflows in a long gap, a user's laws may be undefined there, and a search stalls
             at parameters for which either happens.
+        pads_by_branching: whether each step tests if it is padding, which only a CPU can afford.
         unoptimised_seconds: a program that is expected to run for less than this is compiled
             without optimisation, which makes a recursion several times slower.
     """
@@ -181,6 +183,7 @@ class AbstractPadding(AbstractMethod):
         StatusCode.UNDEFINED_DENSITY,
         StatusCode.STALLED,
     )
+    pads_by_branching: ClassVar[bool] = False
     unoptimised_seconds: ClassVar[float] = 0.015
 
     @abc.abstractmethod
@@ -203,6 +206,8 @@ class AbstractPadding(AbstractMethod):
 
     def pads(self, verbs: tuple[str, ...]) -> bool:
         """Whether all these functions allow padding. Those of a user's subclass may not."""
+        if self.pads_by_branching and not on_cpu():
+            return False
         return type(self).__module__.startswith("jaxssm.") and set(verbs) <= set(self.padded_verbs)
 
 

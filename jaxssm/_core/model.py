@@ -80,7 +80,7 @@ class AbstractModel(AbstractLabelCarrier):
         `EM`, `EMGradient` and Monte Carlo methods always start from the model that is given.
         """
 
-    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+    def _propose_start(self, spread: Any, data: AbstractData, index: Int[Array, ""]) -> Self:
         """The model from which a further start of a fit begins, computed in JAX.
 
         `self` is the estimate from the first start. `spread` is the point that the fit would take
@@ -94,6 +94,10 @@ class AbstractModel(AbstractLabelCarrier):
 
     def _embedding(self, smaller: "AbstractModel") -> Self | None:
         """This model with the values that make it equal to a `smaller` one, if that is nested."""
+
+    def _has_fixed_effects(self) -> bool:
+        """Whether the likelihood maximises over its implicit parameters, or integrates them."""
+        return False
 
     def _diffuse_volume(self, data: AbstractData) -> Scalar | None:
         """log |XᵀX|, where X holds the effects of any diffuse states on the observed values.

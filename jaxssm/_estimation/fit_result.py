@@ -128,6 +128,7 @@ class Fit(AbstractLabelled, Generic[Model]):
             kind: `"wald"` is estimate ± z · stderr, which may leave the parameter's range.
                 `"transformed"` stays inside it. It is the Wald interval of the logarithm of a
                 variance or a rate, or of the logit of a parameter with two bounds, carried back.
+                A constraint of your own gives its range by its `bounds`.
 
         Returns:
             The lower and upper limits, of shape (p, 2), with a row for each of `names`. They are

@@ -1,6 +1,6 @@
 """The likelihood-ratio test, and what it needs of the likelihoods that it compares."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -29,12 +29,19 @@ def check_exact(method: AbstractMethod) -> None:
         raise ValueError(f"Ratios need an exact likelihood, which {method.title()} does not give.")
 
 
-def sample_of(fit: Fit) -> tuple[int, int]:
-    """The observations that a likelihood covers, and the unknowns that it has absorbed.
+class Sample(NamedTuple):
+    """What a likelihood covers, and the unknowns in it. Two that are compared must agree in all."""
 
-    Two likelihoods can be compared only if they agree in both.
-    """
-    return int(fit.observation_count), int(fit.parameter_count) - len(fit.names)
+    observations: int
+    diffuse_states: int
+    fixed_effects: int
+
+    @staticmethod
+    def of(fit: Fit) -> "Sample":
+        """That of one finished fit."""
+        unknowns = int(fit.parameter_count) - len(fit.names)
+        effects = unknowns if fit.model._has_fixed_effects() else 0
+        return Sample(int(fit.observation_count), unknowns - effects, effects)
 
 
 def likelihood_ratio_test(restricted: Fit, full: Fit, *, boundary: bool = False) -> TestResult:
@@ -80,10 +87,11 @@ def likelihood_ratio_test(restricted: Fit, full: Fit, *, boundary: bool = False)
     df = len(full.names) - len(restricted.names)
     if df <= 0:
         raise ValueError(f"`full` must have more parameters than `restricted`, but has {df:+d}.")
-    if sample_of(restricted) != sample_of(full):
+    if Sample.of(restricted) != Sample.of(full):
         raise ValueError(
             "The likelihoods are not comparable: the fits differ in their observations, their "
-            "differencing or their diffuse states. Restrict the larger model with `fixed=`."
+            "differencing, their diffuse states or their fixed effects. Restrict the larger model "
+            "with `fixed=`."
         )
     statistic = 2 * float(full.log_likelihood - restricted.log_likelihood)
     rounding = float(np.finfo(full.estimates.dtype).eps) ** 0.375

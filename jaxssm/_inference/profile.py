@@ -79,7 +79,8 @@ def profile_interval(
         raise ValueError(f"`name` must be one of {list(fit.names)}, but is {name!r}.")
     wanted = np.array([name in (None, x) for x in names])
     found = _compiled_limits(fit, checked_data(fit.model, data), wanted, normal_quantile(level))
-    if not np.isclose(found.top[wanted], fit.log_likelihood).all():
+    rounding = 0.1 * float(np.finfo(found.top.dtype).eps) ** 0.5 * int(fit.observation_count)
+    if not np.allclose(found.top[wanted], fit.log_likelihood, atol=rounding):
         raise ValueError("`data` are not those that `fit` was fitted to.")
     _warn_of_doubts(found, fit.names)
     if name is None:
@@ -89,7 +90,7 @@ def profile_interval(
 
 
 def _warn_of_doubts(found: Limit, names: tuple[str, ...]) -> None:
-    def listed(flags: Bool[np.ndarray, "p 2"]) -> str:
+    def listed(flags: Bool[Any, "p 2"]) -> str:
         return ", ".join(np.array(names)[flags.any(axis=1)])
 
     if found.beaten.any():
@@ -114,7 +115,9 @@ def _compiled_limits(
         rows = np.array([layout.names().index(x) for x in fit._plain_names], np.int32)
         # Every order of a stand-in gives it as many sides, so that they share its program.
         spare = ((0, layout.size - len(rows)), (0, 0))
-        given = jax.tree.map(lambda x: np.pad(x, spare), sides._replace(index=rows[sides.index]))
+        given = jax.tree.map(
+            lambda x: np.pad(x, spare), sides._replace(coordinate=rows[sides.coordinate])
+        )
         found = profile_limits(*form[:3], layout, held, given, np.asarray(z), effort=form.effort)
         found = jax.tree.map(lambda x: np.asarray(x)[: len(rows)], found)
         return found, found.status
@@ -129,8 +132,8 @@ def sides_of(fit: Fit, wanted: Bool[Any, " p"]) -> Side:
     xp, size = namespace(fit.cov, wanted), len(wanted)
     stderr = xp.sqrt(xp.abs(xp.diagonal(xp.asarray(fit.cov))))
     columns = Side(
-        index=np.arange(size, dtype=np.int32)[:, None],
-        sign=np.array([[-1, 1]], stderr.dtype),
+        coordinate=xp.arange(size, dtype=np.int32)[:, None],
+        sign=xp.array([[-1, 1]], stderr.dtype),
         bound=xp.stack(fit._ranges(), axis=-1),
         stderr=stderr[:, None],
         wanted=wanted[:, None],

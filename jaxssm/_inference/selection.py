@@ -23,7 +23,7 @@ from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import FitWarning, check_choice, warn
 from jaxssm._numerics.platform import Effort
 
-from .likelihood_ratio import check_exact, sample_of
+from .likelihood_ratio import Sample, check_exact
 from .selection_result import CRITERIA, Selection, failure_notes, selection_notes
 
 _SEVERAL_STARTS = 12
@@ -62,7 +62,7 @@ def select(
 
     Raises:
         ValueError: if no model can be fitted, or if the likelihoods cannot be compared. They must
-            be exact, and have the same observations, differences and diffuse states.
+            be exact, and have the same observations, diffuse states and fixed effects.
 
     References:
         Akaike (1974), "A new look at the statistical model identification".
@@ -82,20 +82,14 @@ def select(
         check_exact(candidate.request.method)
     several = any(candidate.request.starts is not None for candidate in candidates)
 
-    results, comparison = [], _Comparison()
-    for name, x in zip(names, planned, strict=True):
-        results.append(_or_error(_fitted, x, several) if isinstance(x, _Candidate) else x)
-        if isinstance(x, _Candidate) and isinstance(fit := results[-1], Fit) and fit.converged:
-            comparison.add(name, fit, x.data)
+    results = _comparable_fits(names, planned, several)
     if all(isinstance(x, Exception) for x in results):
         raise results[0]
     fits = [x if isinstance(x, Fit) else None for x in results]
     # The smaller models come first, so that each passes any gain on to the larger.
-    for i in sorted(
-        (i for i, x in enumerate(fits) if x is not None), key=lambda i: len(results[i].names)
-    ):
+    for _, i in sorted((len(x.names), i) for i, x in enumerate(fits) if x is not None):
         fits[i] = _above_nested(planned[i], results[i], fits, several)
-    errors = tuple(None if isinstance(x, Fit) else str(x) for x in results)
+    errors = tuple(None if isinstance(x, Fit) else f"{type(x).__name__}: {x}" for x in results)
     return _reported(Selection(tuple(fits), names, criterion, errors))
 
 
@@ -112,9 +106,10 @@ def _named(models: Any) -> tuple[tuple[str, ...], list[AbstractModel]]:
 
 
 def _or_error(function: Any, *arguments: Any) -> Any:
+    """The result or the error. A user's model may raise anything, and the others must go on."""
     try:
         return function(*arguments)
-    except (TypeError, ValueError) as error:
+    except Exception as error:
         return error
 
 
@@ -126,6 +121,17 @@ def _candidate(
         options = options | {"starts": max(model._default_starts, _SEVERAL_STARTS)}
     model, request = plan_fit(model, data, **options)
     return _Candidate(model, data, request)
+
+
+def _comparable_fits(names: tuple[str, ...], planned: list[Any], several: bool) -> list[Any]:
+    """A fit or an error for each candidate. It stops at the first that cannot be compared."""
+    results, scales = [], []
+    for name, x in zip(names, planned, strict=True):
+        results.append(fit := _or_error(_fitted, x, several) if isinstance(x, _Candidate) else x)
+        if isinstance(fit, Fit) and fit.converged:
+            scales.append(_Scale.of(name, fit, x.data))
+            scales[0].check_against(scales[-1])
+    return results
 
 
 def _fitted(candidate: _Candidate, several: bool) -> Fit:
@@ -154,32 +160,31 @@ def _above_nested(candidate: _Candidate, fit: Fit, fits: list[Fit | None], sever
     return attach(dataclasses.replace(refit, starts=record), refit.labels)
 
 
-class _Comparison:
-    """The check that each fit has a likelihood that can be compared with that of the first."""
+class _Scale(NamedTuple):
+    """What decides whether the likelihood of a fit can be compared with another."""
 
-    def __init__(self) -> None:
-        self.first: tuple[str, tuple[int, int], float] | None = None
+    name: str
+    sample: Sample
+    volume: float
 
-    def add(self, name: str, fit: Fit, data: AbstractData) -> None:
-        """Raise if this fit differs from the first."""
-        (observations, unknowns), volume = (sample := sample_of(fit)), None
-        if unknowns > 0:
+    @staticmethod
+    def of(name: str, fit: Fit, data: AbstractData) -> "_Scale":
+        sample, volume = Sample.of(fit), None
+        if sample.diffuse_states > 0:
             volume = _diffuse_volume(fit.model, data, fit.method, effort=Effort.QUICK)
-        volume = 0.0 if volume is None else float(volume)
-        self.first = self.first or (name, sample, volume)
-        other, (their_observations, their_unknowns), their_volume = self.first
-        if observations != their_observations:
-            reason = f"they cover {their_observations} and {observations} observations"
-        elif unknowns != their_unknowns:
-            reason = f"they have {their_unknowns} and {unknowns} diffuse states or fixed effects"
-        elif abs(volume - their_volume) > _SAME_VOLUME:
-            reason = "their diffuse states act differently on the data"
-        else:
-            return
-        raise ValueError(
-            f"The likelihoods of {other} and {name} are not comparable: {reason}. Give every model "
-            "the same differences and diffuse states, or compare their forecasts instead."
-        )
+        return _Scale(name, sample, 0.0 if volume is None else float(volume))
+
+    def check_against(self, other: "_Scale") -> None:
+        counts = zip(Sample._fields, self.sample, other.sample, strict=True)
+        reasons = [f"have {a} and {b} {x.replace('_', ' ')}" for x, a, b in counts if a != b]
+        if abs(self.volume - other.volume) > _SAME_VOLUME:
+            reasons.append("have diffuse states that act differently on the data")
+        if reasons:
+            raise ValueError(
+                f"The likelihoods of {self.name} and {other.name} are not comparable: they "
+                f"{reasons[0]}. Give every model the same differences and diffuse states, or "
+                "compare their forecasts instead."
+            )
 
 
 @program("a comparison of models")

@@ -120,6 +120,15 @@ def batches():
     }
 
 
+def starts_and_profiles():
+    models = {"level": level(), "wrong": ssm.DynamicFactor(2, 1)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ssm.FitWarning)
+        selection = ssm.select(models, SALES, starts=3)
+    study = ssm.study(ssm.FixedEffects(), key(), 9, replicates=3, profile_level=0.9)
+    return {"select": selection, "study": study}
+
+
 def particle_batch(**options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ssm.FitWarning)
@@ -157,6 +166,7 @@ RESULTS = {
     "incomplete_data": incomplete_data,
     "batches": batches,
     "particle_batch": lambda: {"fit_batch": particle_batch()},
+    "starts_and_profiles": starts_and_profiles,
     "data": data_sets,
     "settings": settings,
 }

@@ -77,7 +77,17 @@ def test_the_interval_of_a_variance_held_as_a_matrix_ends_at_zero():
 
 
 @pytest.mark.slow
-def test_an_entry_whose_range_depends_on_others_is_refused():
+def test_an_entry_whose_range_depends_on_others_has_the_interval_of_a_search_by_scipy():
     y = 3 * np.random.default_rng(0).normal(size=(20, 2))
-    with pytest.raises(ValueError, match="depends on the other entries of `extra`"):
-        ssm.profile_interval(ssm.fit(ExtraVariance(np.eye(2)), y), y, "extra[1,0]")
+    fit = ssm.fit(ExtraVariance(np.eye(2)), y)
+
+    def statistic(covariance):
+        def loss(logs):
+            cov = np.diag(np.exp(logs)) + covariance * (1 - np.eye(2))
+            return -scipy.stats.multivariate_normal(cov=cov).logpdf(y).sum()
+
+        found = scipy.optimize.minimize(loss, [2.3, 2.3], method="Nelder-Mead", tol=1e-10)
+        return 2 * (found.fun + fit.log_likelihood)
+
+    ends = ssm.profile_interval(fit, y, "extra[1,0]")
+    assert_allclose([statistic(end) for end in ends], CRITICAL, rtol=1e-5)

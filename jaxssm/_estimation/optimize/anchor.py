@@ -14,15 +14,15 @@ from .profile_hessian import Coefficients, Concentrated
 
 
 class Anchor(NamedTuple):
-    """The penalty weight · (θ[index] - target)² / 2, in natural coordinates."""
+    """The penalty weight · (θ[coordinate] - target)² / 2, in natural coordinates."""
 
-    index: Int[Array, ""]
+    coordinate: Int[Array, ""]
     target: Scalar
     weight: Scalar
 
     def penalty(self, values: Vector) -> Scalar:
         """What is added to the loss at these values."""
-        return self.weight * (values[self.index] - self.target) ** 2 / 2
+        return self.weight * (values[self.coordinate] - self.target) ** 2 / 2
 
     def pulling(
         self, found: Concentration, concentrated: Concentrated, size: Scalar
@@ -31,7 +31,9 @@ class Anchor(NamedTuple):
 
         The loss is quadratic in them, so the penalty acts as one more observation in a regression.
         """
-        chosen = (np.flatnonzero(concentrated).astype(np.int32) == self.index).astype(size.dtype)
+        chosen = (np.flatnonzero(concentrated).astype(np.int32) == self.coordinate).astype(
+            size.dtype
+        )
         root = Coefficients.of(found, 0, size).root
         row = vecmat(chosen, root)
         covariances, ratio = matvec(root, row), 1 + self.weight * dot(row, row)

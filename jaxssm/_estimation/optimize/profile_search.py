@@ -43,14 +43,14 @@ class Side(NamedTuple):
     """One limit to find.
 
     Attributes:
-        index: the natural coordinate.
+        coordinate: which of the natural coordinates.
         sign: -1 for its lower limit, and 1 for the upper.
         bound: the end of its range on that side.
         stderr: its standard error, which may be missing.
         wanted: whether to search at all. If not, the limit is the bound.
     """
 
-    index: Int[Array, "*sides"]
+    coordinate: Int[Array, "*sides"]
     sign: Float[Array, "*sides"]
     bound: Float[Array, "*sides"]
     stderr: Float[Array, "*sides"]
@@ -123,10 +123,10 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
         objective.method,
         objective.layout,
     )
-    estimate = layout.values(model)[side.index]
+    estimate = layout.values(model)[side.coordinate]
     room = jnp.maximum(side.sign * (side.bound - estimate), 0)
     # No penalty can move a coefficient that the method cannot determine, and none is needed.
-    is_aliased = jnp.asarray(objective.concentrated)[side.index] & jnp.isinf(side.stderr)
+    is_aliased = jnp.asarray(objective.concentrated)[side.coordinate] & jnp.isinf(side.stderr)
     tolerance = jnp.asarray(default_tolerance(z.dtype) ** 0.75, z.dtype)
 
     def one_pass(state: _State) -> _State:
@@ -134,7 +134,7 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
         weight = jnp.where(is_first, 0, _STIFFNESS * jnp.maximum(z / aim, slope / z) ** 2)
         # Aiming past the trial by this much makes up for the profile's own pull.
         lead = jnp.where(is_first, 0, slope / weight)
-        anchor = Anchor(side.index, estimate + side.sign * (aim + lead), weight)
+        anchor = Anchor(side.coordinate, estimate + side.sign * (aim + lead), weight)
         anchored = Objective(model, data, method, layout, objective.held, anchor)
         steps = jnp.where(is_first, 0, _MOST_STEPS).astype(jnp.int32)
         options = {"checks_flatness": True, "start": state.start, "has_scales": True}
@@ -145,7 +145,7 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
         status = evaluate(objective.model_at(best.values), data, method).status
         loss = jnp.where(status.ok, best.loss, jnp.inf)
         top = jnp.where(is_first, -loss, state.top)
-        distance = side.sign * (best.values[side.index] - estimate)
+        distance = side.sign * (best.values[side.coordinate] - estimate)
         drop = top + loss - anchor.penalty(best.values)
         least = top + loss - weight * lead**2 / 2
         refit = _Refit(
@@ -183,8 +183,12 @@ def _is_near_maximum(outcome: Outcome) -> Bool[Array, ""]:
 def _first_distance(objective: Objective, outcome: Outcome, side: Side, z: Scalar) -> Scalar:
     """The Wald limit; or without a standard error, the limit if the other parameters were held."""
     centre, unit = Region.around(objective, outcome.quadratic, outcome.quadratic.point)
-    step = jnp.zeros_like(unit).at[side.index].set(z * unit[side.index] / jnp.sqrt(objective.size))
-    values = [objective.constrain(centre + sign * step)[side.index] for sign in (-1, 0, 1)]
+    step = (
+        jnp.zeros_like(unit)
+        .at[side.coordinate]
+        .set(z * unit[side.coordinate] / jnp.sqrt(objective.size))
+    )
+    values = [objective.constrain(centre + sign * step)[side.coordinate] for sign in (-1, 0, 1)]
     held = jnp.maximum(jnp.abs(values[0] - values[1]), jnp.abs(values[2] - values[1]))
     held = jnp.where(held > 0, held, 1)
     return jnp.where(jnp.isfinite(side.stderr) & (side.stderr > 0), z * side.stderr, held)
@@ -221,7 +225,9 @@ def _narrowed(before: _Bracket, refit: _Refit, room: Scalar, z: Scalar) -> _Brac
     reaches_bound = (
         is_inside & (left < _AT_BOUND * room) & (slope * left < 0.01 * (critical - drop))
     )
-    never_drops = jnp.isinf(room) & jnp.isinf(outside) & (inside > eps**-0.55 * before.first)
+    # Far along a level ridge, rounding would make the refits fail, so there the search ends sooner.
+    far = jnp.where(jnp.abs(slope * distance) < 0.01, min(1e5, eps**-0.45), eps**-0.55)
+    never_drops = jnp.isinf(room) & jnp.isinf(outside) & (inside > far * before.first)
     jumps = outside - inside < eps**0.375 * inside
     ends = [found, reaches_bound | never_drops, jumps]
     aim = jnp.select(ends, [jnp.minimum(newton, room), room, inside], aim)

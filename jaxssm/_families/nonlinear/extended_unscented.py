@@ -43,7 +43,6 @@ from jaxssm._numerics.linalg import (
     symmetrize,
     vecmat,
 )
-from jaxssm._numerics.plan import on_cpu
 
 from .kernels.densities import starting_law
 from .statuses import UNINFORMATIVE
@@ -116,15 +115,12 @@ class _AbstractGaussianFilter(AbstractStateSpaceMethod, AbstractPredicting, Abst
     """A filter that approximates the law of the state by a normal one at every step."""
 
     alternative: ClassVar[str] = "Use Particle, or Grid for one state."
+    pads_by_branching: ClassVar[bool] = True
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "filter", "smooth", "forecast")
 
     @abc.abstractmethod
     def _transform(self, moments_at: MomentsAt, mean: Array, cov: Array) -> _Prediction:
         """Push N(mean, cov) through a law whose moments, given the state, are `moments_at(x)`."""
-
-    def pads(self, verbs: tuple[str, ...]) -> bool:
-        """Each step tests whether it is padding, which an accelerator cannot afford."""
-        return on_cpu() and super().pads(verbs)
 
     def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float:
         return 3e-7 + 2e-9 * (state_count(model) + (data.width("y") or 0)) ** 3

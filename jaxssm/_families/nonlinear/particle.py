@@ -36,7 +36,6 @@ from jaxssm._numerics.custom_derivatives import (
     with_refused_derivative,
 )
 from jaxssm._numerics.faults import check_count, check_key
-from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import check_memory
 from jaxssm._numerics.random import draws_by_position
 from jaxssm._parameters.layout import Layout
@@ -139,6 +138,7 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
     particles: int = eqx.field(static=True)
     resample_below: float = eqx.field(static=True)
 
+    pads_by_branching: ClassVar[bool] = True
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect", "filter", "smooth", "forecast")
 
     def __init__(
@@ -185,10 +185,6 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
 
     def reseeded(self, index: Integer[Array, ""]) -> Self:
         return dataclasses.replace(self, key=jax.random.fold_in(self.key, index))
-
-    def pads(self, verbs: tuple[str, ...]) -> bool:
-        """Each step tests whether it is padding, which an accelerator cannot afford."""
-        return on_cpu() and super().pads(verbs)
 
     def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float | None:
         return 2e-8 * self.particles * state_count(model) if draws_by_position(self.key) else None

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -120,7 +120,7 @@ class ARIMA(AbstractLinearGaussian):
         orders = Orders(counts, counts, self._longest_season(), self._longest_season())
         return with_values(self, **mean, **hannan_rissanen(w - mean.get("mean", 0), orders))
 
-    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+    def _propose_start(self, spread: Any, data: AbstractData, index: Int[Array, ""]) -> Self:
         return further_start(self, spread, (self.order[0], self.order[2]), index)
 
     def _needs_several_starts(self) -> bool:

@@ -108,7 +108,7 @@ class PaddedARIMA(AbstractLinearGaussian):
         values = hannan_rissanen(w - mean, Orders(counts, sizes, self.period, longest))
         return with_values(self, mean=mean, **values)
 
-    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+    def _propose_start(self, spread: Any, data: AbstractData, index: Int[Array, ""]) -> Self:
         return further_start(self, spread, (self.counts[0], self.counts[1]), index)
 
     def _polynomials(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:

@@ -88,6 +88,9 @@ class FixedEffects(_AbstractUnitEffects):
     def _is_resumable(self) -> bool:
         return False
 
+    def _has_fixed_effects(self) -> bool:
+        return True
+
     def _profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
         """-log(Ω)/2, where Ω is the variance of the unit's estimated effect (Qian 2025, eq. 7)."""
         count = jnp.sum(~jnp.isnan(y), dtype=y.dtype)

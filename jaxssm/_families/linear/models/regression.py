@@ -125,6 +125,9 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
                 names[name] = [x if x is not None and len(set(x)) == n else None for n, x in axes]
         return names
 
+    def _has_fixed_effects(self) -> bool:
+        return self.base._has_fixed_effects()
+
     def _profile_correction(self, y: Float[Array, "T q"]) -> Scalar:
         return self.base._profile_correction(y)
 
@@ -153,7 +156,7 @@ class Regression(AbstractLinearGaussian, AbstractRegression):
         base = guess_of(self.base, data)
         return None if base is None else eqx.tree_at(lambda model: model.base, self, base)
 
-    def _propose_start(self, spread: Self, data: AbstractData, index: Int[Array, ""]) -> Self:
+    def _propose_start(self, spread: Any, data: AbstractData, index: Int[Array, ""]) -> Self:
         base = self.base._propose_start(spread.base, data, index)
         return eqx.tree_at(lambda model: model.base, spread, base)
 
