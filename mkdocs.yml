@@ -25,6 +25,7 @@ nav:
   - data.md
   - own-models.md
   - fitting.md
+  - inference.md
   - Families: [linear.md, nonlinear.md, multiplicative.md, diffusions.md, mixtures.md]
   - studies.md
   - accelerators.md

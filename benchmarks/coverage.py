@@ -28,10 +28,12 @@ def cases():
     return {
         "Local level": Case(ssm.LocalLevel(1469.0, 15099.0), (40, 100), 4000),
         "Volatility": Case(
-            ssm.StochasticVolatility(1.0, 0.7, 1.0), (150, 500), 200, ssm.Grid(-8.0, 8.0, 48)
+            ssm.StochasticVolatility(1.0, 0.7, 1.0), (150, 500), 200, ssm.Grid(-12.0, 12.0, 48)
         ),
         "Multiplicative": Case(ssm.MultiplicativeOU(0.2, 0.5), (100, 500), 500),
-        "CIR": Case(ssm.CIR(0.5, 1.0, 0.3), (40, 200), 200),
+        "Diffusion": Case(
+            ssm.OrnsteinUhlenbeck(0.3, 0.0, 1.0), (50, 200), 300, ssm.DTQ(4, np.linspace(-7, 7, 56))
+        ),
         "Jump mixture": Case(
             ssm.JumpMixture([0.7, 0.3], [slow, 8 * slow]),
             (200, 1000),

@@ -26,7 +26,7 @@ from jaxssm._parameters.layout import Fixed
 from .fit_program import compiled_fit
 from .fit_result import Fit, Model, fit_notes
 from .optimize.rival import SAME_MAXIMUM
-from .options import Optimizer, Request, checked_request
+from .options import Optimizer, Request, checked_request, first_start_alone
 
 _MOST_REFINEMENTS = 5
 
@@ -139,11 +139,7 @@ def plan_fit(model: Model, data: AbstractData, **options: Any) -> tuple[Model, R
 def _adaptive_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
     """A fit by a method that chooses its sizes. Further starts wait until those are set."""
     asked: Any = request.method
-    one = (
-        request
-        if request.starts is None
-        else dataclasses.replace(request, starts=np.array(1, np.int32))
-    )
+    one = request if request.starts is None else first_start_alone(request)
     first, model, method = _refined_fit(model, data, one, asked.pilot(model, data))
     if request.starts is None:
         return first

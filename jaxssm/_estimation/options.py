@@ -1,5 +1,7 @@
 """Checking the options of `fit`, and filling in their defaults."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,11 @@ class Request(eqx.Module):
     max_steps: Int[Array, ""]
     tolerance: Scalar
     starts: Int[Array, ""] | None = eqx.field(default=None, metadata={"added_in": 3})
+
+
+def first_start_alone(request: Request) -> Request:
+    """The request for one start, by the same compiled program as for several."""
+    return dataclasses.replace(request, starts=np.array(1, np.int32))
 
 
 def needs_e_step(request: Request) -> bool:

@@ -18,7 +18,7 @@ from jaxssm._data.labels import attach
 from jaxssm._estimation.fit import checked_pair, plan_fit, planned_fit
 from jaxssm._estimation.fit_result import Fit
 from jaxssm._estimation.optimize.rival import SAME_MAXIMUM
-from jaxssm._estimation.options import Request
+from jaxssm._estimation.options import Request, first_start_alone
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import FitWarning, check_choice, warn
 from jaxssm._numerics.platform import Effort
@@ -138,7 +138,7 @@ def _fitted(candidate: _Candidate, several: bool) -> Fit:
     """The fit. If any candidate has `several` starts, one with a single start uses its program."""
     model, data, request = candidate
     if several and request.starts is None:
-        request = dataclasses.replace(request, starts=np.array(1, np.int32))
+        request = first_start_alone(request)
     return planned_fit(model, data, request)
 
 
@@ -147,7 +147,8 @@ def _above_nested(candidate: _Candidate, fit: Fit, fits: list[Fit | None], sever
     floor = float(fit.log_likelihood) + SAME_MAXIMUM
     higher = [x for x in fits if x is not None and x.converged and float(x.log_likelihood) > floor]
     higher.sort(key=lambda x: -float(x.log_likelihood))
-    starts = (candidate.model._embedding(x.model) for x in higher if not (x._fixed or fit._fixed))
+    # An embedding would overwrite any values that are fixed.
+    starts = (candidate.model._embedding(x.model) for x in higher if not fit._fixed)
     if (start := next((x for x in starts if x is not None), None)) is None:
         return fit
     request = dataclasses.replace(candidate.request, starts=None)
