@@ -30,13 +30,14 @@ from .outer_loop import Outcome, default_tolerance, maximise
 from .rival import SAME_MAXIMUM
 from .starting_points import Region
 
-_MOST_REFITS, _MOST_STEPS = 40, 300
+_MOST_REFITS, _MOST_STEPS = 40, 200
 # The penalty is this many times as curved as a quadratic profile that had its limit at the trial.
 _STIFFNESS = 25.0
 # Until a trial has fallen outside the interval, each may be this many times as far as the last.
 _GROWTH = 8.0
 # A parameter that is within this share of the interval's scale from its bound is at that bound.
 _AT_BOUND = 1e-3
+_ROUGHLY = 0.02
 
 
 class Side(NamedTuple):
@@ -228,7 +229,9 @@ def _narrowed(before: _Bracket, refit: _Refit, room: Scalar, z: Scalar) -> _Brac
     # Far along a level ridge, rounding would make the refits fail, so there the search ends sooner.
     far = jnp.where(jnp.abs(slope * distance) < 0.01, min(1e5, eps**-0.45), eps**-0.55)
     never_drops = jnp.isinf(room) & jnp.isinf(outside) & (inside > far * before.first)
-    jumps = outside - inside < eps**0.375 * inside
+    # Failing refits are slow, so the place where they begin is found only roughly.
+    width = jnp.where(converged & jnp.isfinite(drop), eps**0.375, _ROUGHLY)
+    jumps = outside - inside < width * inside
     ends = [found, reaches_bound | never_drops, jumps]
     aim = jnp.select(ends, [jnp.minimum(newton, room), room, inside], aim)
     doubtful = jnp.select(ends, [~converged, False, True], False)

@@ -15,7 +15,7 @@ SAME_MAXIMUM = 0.01
 _COARSE_GAIN, _SHARE = 1e-3, 0.01
 # Progress is judged over laps of at least this many trials. A start is hopeless if, at the pace of
 # its last lap, it would need more than `_MOST_LAPS` to draw level.
-_SHORTEST_LAP, _MOST_LAPS = 3, 7
+_SHORTEST_LAP, _MOST_LAPS = 3, 5
 
 
 class Rival(NamedTuple):
