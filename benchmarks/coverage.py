@@ -32,7 +32,10 @@ def cases():
         ),
         "Multiplicative": Case(ssm.MultiplicativeOU(0.2, 0.5), (100, 500), 500),
         "Diffusion": Case(
-            ssm.OrnsteinUhlenbeck(0.3, 0.0, 1.0), (50, 200), 200, ssm.DTQ(2, np.linspace(-7, 7, 56))
+            ssm.OrnsteinUhlenbeck(0.35, 0.0, 1.0),
+            (80, 250),
+            150,
+            ssm.DTQ(4, np.linspace(-6, 6, 64)),
         ),
         "Jump mixture": Case(
             ssm.JumpMixture([0.7, 0.3], [slow, 8 * slow]),

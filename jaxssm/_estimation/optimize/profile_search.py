@@ -144,9 +144,11 @@ def find_limit(objective: Objective, side: Side, z: Scalar) -> Limit:
         # A likelihood that cannot be trusted, as on too coarse a grid, counts as impossible.
         best = outcome.progress.best
         status = evaluate(objective.model_at(best.values), data, method).status
-        loss = jnp.where(status.ok, best.loss, jnp.inf)
-        top = jnp.where(is_first, -loss, state.top)
         distance = side.sign * (best.values[side.coordinate] - estimate)
+        # So does one that overpowers the penalty, which it can do only by rising without limit.
+        ran_away = ~is_first & (jnp.abs(distance) > _GROWTH * aim)
+        loss = jnp.where(status.ok & ~ran_away, best.loss, jnp.inf)
+        top = jnp.where(is_first, -loss, state.top)
         drop = top + loss - anchor.penalty(best.values)
         least = top + loss - weight * lead**2 / 2
         refit = _Refit(
