@@ -287,7 +287,9 @@ class Study(AbstractLabelled):
         flags, words = np.isnan(self.intervals(kind, level)).any(axis=-1), "no such interval"
         if kind == "profile" and self._profiles is not None:
             flags, words = np.asarray(self._profiles.doubtful), "a doubtful interval, which counts"
-        counts = zip(self.names, flags[np.asarray(self.usable)].sum(axis=0), strict=True)
+        counts = zip(
+            self.names, np.sum(flags & np.asarray(self.usable)[:, None], axis=0), strict=True
+        )
         listed = ", ".join(f"{count} for {name}" for name, count in counts if count)
         return [f"Some replicates have {words}: {listed}."] if listed else []
 

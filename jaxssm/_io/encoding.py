@@ -6,6 +6,7 @@ import json
 from collections import OrderedDict
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -64,8 +65,7 @@ class Encoder:
     def _object(self, node: Any) -> dict[str, Any]:
         kind = type(node)
         # Only a digest is of an earlier version. It must still see the values of a new array.
-        added = added_after(kind, self.version).items()
-        later = {x for x, f in added if f.metadata.get("static") or getattr(node, x) is None}
+        later = {x for x in added_after(kind, self.version) if not eqx.is_array(getattr(node, x))}
         fields = {x: self(getattr(node, x)) for x in field_names(kind) if x not in later}
         found = {"class": class_name(kind), "fields": fields}
         if self.version > 1:
@@ -138,7 +138,7 @@ def fingerprint(tree: Any) -> str:
     """A digest of the classes, settings and values in `tree`, and of the names of its functions.
 
     It is always taken in version 1 of the format, so that a checkpoint of an earlier release still
-    matches its settings. A field that was added later is left out if it is static or `None`.
+    matches its settings. A field that was added later is left out unless it holds an array.
     """
     encode = Encoder(version=1)
     # Rebuilding the tree drops its labels and sorts its dicts.

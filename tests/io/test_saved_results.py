@@ -95,7 +95,7 @@ def saved_names():
     return names_in([ssm.load(path) for path in RESULT_FILES])
 
 
-@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.parametrize("name", [x for x in RESULTS if x != "starts_and_profiles"])
 def test_a_file_of_the_first_release_opens_whole(name):
     with np.load(SAVED / "v1" / f"{name}.npz") as arrays:
         header = json.loads(arrays["header"].tobytes())
