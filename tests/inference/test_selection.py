@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxssm as ssm
+from jaxssm._compilation import program
 from tests.compiling import compilations
 
 pytestmark = [pytest.mark.any_compiler, pytest.mark.filterwarnings("ignore::jaxssm.FitWarning")]
@@ -74,6 +75,7 @@ def test_bad_arguments_are_named(models, options, words):
 @slow
 def test_36_arima_orders_take_one_program_and_none_is_below_one_nested_in_it(monkeypatch):
     monkeypatch.setenv("JAXSSM_CACHE", "0")
+    program._in_memory().clear()
     with compilations() as names:
         found = ssm.select([ssm.ARIMA((p, 1, q)) for p in range(6) for q in range(6)], NILE, "bic")
     assert sorted(names) == ["jit(_result)", "jit(_search)"]
