@@ -12,6 +12,19 @@ from traitlets.config import Config
 FOLDER = Path(__file__).parents[1] / "notebooks"
 
 
+def without_notices(notebook):
+    """Whether a compilation is long enough for a notice depends on the machine."""
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [x for x in cell.outputs if not is_notice(x)]
+    return notebook
+
+
+def is_notice(output):
+    lines = output.get("text", "").splitlines()
+    return bool(lines) and all(line.startswith("jaxssm is compiling") for line in lines)
+
+
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs_with_no_error(path, tmp_path, monkeypatch):
@@ -23,4 +36,4 @@ def test_notebook_runs_with_no_error(path, tmp_path, monkeypatch):
         nbclient.NotebookClient(notebook, config=config, record_timing=False).execute(cwd=FOLDER)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     if os.environ.get("SAVE"):
-        nbformat.write(notebook, path)
+        nbformat.write(without_notices(notebook), path)
