@@ -19,6 +19,7 @@ from ._data.series import Panel, Series
 from ._estimation.fit import fit
 from ._estimation.fit_result import Fit
 from ._estimation.optimize.em import EM, EMGradient
+from ._estimation.optimize.iterated_filtering import IteratedFiltering
 from ._estimation.optimize.lbfgs import LBFGS
 from ._estimation.optimize.newton import Newton
 from ._families.diffusion.base import AbstractSDE
@@ -61,6 +62,8 @@ from ._numerics.plan import execution_plan
 from ._numerics.platform import enable_small_loops as _enable_small_loops
 from ._parameters.fields import constant, covariance, interval, nonnegative, positive, real, simplex
 from ._parameters.layout import parameter_names
+from ._training.train import Training, train
+from ._training.unconstrain import unconstrain
 
 __version__ = "0.1.0"
 
@@ -91,6 +94,7 @@ __all__ = [
     "GammaMixture",
     "Gaussian",
     "Grid",
+    "IteratedFiltering",
     "JumpMixture",
     "JumpPaths",
     "Kalman",
@@ -118,6 +122,7 @@ __all__ = [
     "Structural",
     "Study",
     "TanhModel",
+    "Training",
     "Unscented",
     "bootstrap",
     "constant",
@@ -155,6 +160,8 @@ __all__ = [
     "simulate",
     "smooth",
     "study",
+    "train",
+    "unconstrain",
 ]
 
 _add_former_modules()

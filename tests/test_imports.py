@@ -15,7 +15,7 @@ FILES = {
     for path in (ROOT / "jaxssm").rglob("*.py")
 }
 FOUNDATION = ["_numerics", "_compilation", "_data", "_parameters", "_core"]
-GENERAL = [*FOUNDATION, "_io", "_estimation", "_inference", "_batch"]
+GENERAL = [*FOUNDATION, "_io", "_estimation", "_inference", "_batch", "_training"]
 
 
 def imports_of(module):

@@ -38,7 +38,7 @@ def bootstrap(
 
     Args:
         fit: the result of `fit`. Its method, fixed parameters, kind of covariance and number of
-            starts carry over.
+            starts carry over. Any `log_prior` must be given again.
         data: the data that it was fitted to.
         key: a JAX random key.
         replicates: the number of bootstrap samples.
@@ -68,6 +68,8 @@ def bootstrap(
     check_single_fit(fit, "fit")
     check_choice("kind", kind, ("parametric", "units"))
     check_key(key)
+    if fit.log_prior is not None and "log_prior" not in fit_options:
+        raise ValueError("`fit` had a prior, which it does not keep. Pass `log_prior=` again.")
     model, data = fit.model, checked_data(fit.model, data)
     if kind == "parametric":
         offset = _replicate_offset(model, data)

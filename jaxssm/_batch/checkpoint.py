@@ -16,7 +16,7 @@ from jaxssm._numerics.faults import FitWarning, warn
 
 from .executor import Chunks, Job, Options, Part
 
-_ADVICE = "Give another path, or delete it to start again."
+ADVICE = "Give another path, or delete it to start again."
 # Where only the first member can show the settings, it must agree to within this, which allows for
 # a method's own error.
 _ROUGHLY = 0.01
@@ -53,13 +53,10 @@ class Checkpoint:
 
     def resume(self) -> Part | None:
         """The saved results, or `None` if there are none. Raise if another job wrote them."""
-        if not self.path.parent.is_dir():
-            raise FileNotFoundError(f"The folder of the checkpoint {self.path} does not exist.")
+        check_folder(self.path)
         saved = self._read() if self.path.exists() else None
         self.size = len(saved.results[0]) if saved and saved.results else 0
-        if jax.process_count() > 1:
-            done = np.array(self.size)
-            multihost_utils.assert_equal(done, "Every process must see the same checkpoint.")
+        check_processes_agree(self.size)
         if saved is None or self.size == 0:
             return None
         again = self._first_member()
@@ -90,7 +87,7 @@ class Checkpoint:
             doubt, kept = "this version gives another result for its first member", True
         else:
             raise ValueError(
-                f"{self.path} was made by a model or estimator that gave other results. {_ADVICE}"
+                f"{self.path} was made by a model or estimator that gave other results. {ADVICE}"
             )
         outcome = "Its results are kept. Delete it to make them" if kept else "The fits are made"
         warn(
@@ -108,9 +105,9 @@ class Checkpoint:
                 if settings == self.settings or hashed_pilot:
                     columns = all(isinstance(x, np.ndarray) and x.ndim > 0 for x in results)
                     if not columns or len({len(x) for x in results}) > 1:
-                        raise ValueError(f"The checkpoint {self.path} is damaged. {_ADVICE}")
+                        raise ValueError(f"The checkpoint {self.path} is damaged. {ADVICE}")
                     return saved
-        raise ValueError(f"{self.path} is not a checkpoint of these settings. {_ADVICE}")
+        raise ValueError(f"{self.path} is not a checkpoint of these settings. {ADVICE}")
 
     def _first_member(self) -> list[np.ndarray]:
         chunks = Chunks(self.job._replace(size=1), self.options)
@@ -119,6 +116,18 @@ class Checkpoint:
         finally:
             chunks.stop(wait=False)
         return chunks.finished().leaves
+
+
+def check_folder(path: Path) -> None:
+    """Raise before any work is done if a checkpoint could not be written here."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder of the checkpoint {path} does not exist.")
+
+
+def check_processes_agree(done: int) -> None:
+    """Raise unless every process has found this much work in its checkpoint."""
+    if jax.process_count() > 1:
+        multihost_utils.assert_equal(np.array(done), "Every process must see the same checkpoint.")
 
 
 def _same_kind(old: np.ndarray, new: np.ndarray) -> bool:

@@ -40,7 +40,7 @@ class ChunkProgram:
         budget: int | None,
     ) -> None:
         self.member, self.items, self.mesh, self.capacity = member, items, mesh, capacity
-        self.shared, self.run = _on_devices(shared, mesh, PartitionSpec()), _run_chunk
+        self.shared, self.run = on_devices(shared, mesh, PartitionSpec()), _run_chunk
         while not is_debugging():
             compiled = self._compiled(may_fail=budget is not None and self.capacity > 1)
             if compiled is None:
@@ -63,7 +63,7 @@ class ChunkProgram:
 
     def _arguments(self, indices: Int[np.ndarray, " rows"]) -> tuple:
         rows = (indices.astype(np.int32), jax.tree.map(lambda x: x[indices], self.items))
-        rows = _on_devices(rows, self.mesh, PartitionSpec("members"))
+        rows = on_devices(rows, self.mesh, PartitionSpec("members"))
         return self.member, self.shared, *rows, self.mesh
 
     def _compiled(self, may_fail: bool) -> Runner | None:
@@ -117,7 +117,7 @@ def _run_chunk(
     return lax.with_sharding_constraint(spread(arrays, indices, items), NamedSharding(mesh, whole))
 
 
-def _on_devices(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
+def on_devices(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
     """Put arrays on the default device, or on the mesh by `spec`. Each process has them whole."""
 
     def place(x: Any) -> Any:
@@ -130,3 +130,10 @@ def _on_devices(tree: PyTree, mesh: Mesh | None, spec: PartitionSpec) -> PyTree:
         return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 
     return jax.tree.map(place, tree)
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The devices of the user's `mesh` along one axis, or `None` if they gave none."""
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, but is {mesh!r}.")
+    return None if mesh is None else Mesh(mesh.devices.ravel(), ("members",))

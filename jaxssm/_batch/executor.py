@@ -27,14 +27,14 @@ from jaxssm._numerics.faults import check_count
 from jaxssm._numerics.plan import on_cpu, planned_for
 from jaxssm._numerics.platform import Effort
 
-from .chunk_program import ChunkProgram
+from .chunk_program import ChunkProgram, flat_mesh
 
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024
 # A chunk may need this many bytes. Before its program has been compiled, a batched member is taken
 # to need this many times the memory of its data.
 _CHUNK_BYTES, _WORKING_FACTOR = 2**31, 64
 # Compiled code cannot be interrupted, so a chunk on a CPU takes on only this much work.
-_CHUNK_SECONDS = 0.2
+CHUNK_SECONDS = 0.2
 
 
 class Shortcut(NamedTuple):
@@ -116,10 +116,7 @@ class Chunks:
     """
 
     def __init__(self, job: Job, options: Options, saved: Part | None = None) -> None:
-        if (mesh := options.mesh) is not None:
-            if not isinstance(mesh, Mesh):
-                raise TypeError(f"`mesh` must be a jax.sharding.Mesh, but is {mesh!r}.")
-            mesh = Mesh(mesh.devices.ravel(), ("members",))
+        mesh = flat_mesh(options.mesh)
         self.job, self.mesh = job._replace(items=jax.tree.map(np.asarray, job.items)), mesh
         self.devices = 1 if mesh is None else mesh.size
         self.workers = platform.core_count() if on_cpu() and mesh is None else 1
@@ -217,7 +214,7 @@ class Chunks:
     def _adapt_size(self, count: int, seconds: float) -> None:
         """A few quick members say little about the rest, so the chunks grow by steps."""
         if self.adapts_size:
-            rows = min(_CHUNK_SECONDS / seconds, 8) * math.ceil(count / self.devices)
+            rows = min(CHUNK_SECONDS / seconds, 8) * math.ceil(count / self.devices)
             self.used = min(max(int(rows), 1), self.max_used)
 
 
@@ -257,8 +254,3 @@ def _member_shape(member: Callable, shared: PyTree, item: PyTree) -> _Shape:
         return _Shape(Outline.of(member(shared, index, item))[0].with_slots())
 
     return eqx.filter_eval_shape(shape, np.zeros((), np.int32))
-
-
-def assemble(shape: Outline, leaves: list[np.ndarray]) -> PyTree:
-    """The results of all members as one tree, with a leading axis on every array."""
-    return shape.filled(jax.device_put(leaves))

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
+from jaxssm._compilation.program import is_under_trace
 from jaxssm._core.arguments import checked_model, holds_nothing
 from jaxssm._core.batches import as_batch, first_member, member_count, pooled
 from jaxssm._core.capabilities import AbstractAdaptive, AbstractMonteCarlo
@@ -27,7 +28,8 @@ from jaxssm._data.padding import Padded
 from jaxssm._estimation.fit import plan_fit
 from jaxssm._estimation.fit_program import compiled_fit, fit_in_program, status_of_search, task_of
 from jaxssm._estimation.fit_result import Fit, Model
-from jaxssm._estimation.options import Request, needs_e_step
+from jaxssm._estimation.options import Request, needs_e_step, pathwise_request
+from jaxssm._estimation.supports import support_status
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import FitWarning, warn
 from jaxssm._numerics.plan import sweep
@@ -81,8 +83,9 @@ def fit_batch(
     example = first_member(batch)
     start, request, given = plan_fits(model, example, lambda: batch, fit_options)
     count = member_count(batch)
-    if is_traced((start, request, batch)):
-        return sweep(lambda item: fit_member((start, request), *item), (jnp.arange(count), batch))
+    if is_under_trace():
+        members = (jnp.arange(count), batch)
+        return sweep(lambda x: compiled_fit(start, x[1], _of_member(request, x[0])), members)
     with (options := Options(mesh, chunk_size, progress, checkpoint)).planned():
         fits = _run_fits(start, batch, request, options, given)
     label_fits(fits, start, example, request, batch.labels.units)
@@ -129,6 +132,9 @@ def plan_fits(
     """
     model, request = plan_fit(model, example, **options)
     method = request.method
+    if not is_under_trace() and (pathwise := pathwise_request(model, example, request)) is not None:
+        holds = support_status(model, example, method, request.layout).ok
+        return model, request if holds else pathwise, None
     if not (isinstance(method, AbstractAdaptive) and method.chooses_sizes()):
         return model, request, None
     if is_traced((model, example)):
@@ -163,10 +169,13 @@ def fit_member(
     shared: tuple[Model, Request], index: Int[Array, ""], data: AbstractData
 ) -> Fit[Model]:
     """One fit, with random numbers of its own if its method needs any."""
-    model, request = shared
-    if isinstance(request.method, AbstractMonteCarlo):
-        request = dataclasses.replace(request, method=request.method.reseeded(index))
-    return fit_in_program(model, data, request)
+    return fit_in_program(shared[0], data, _of_member(shared[1], index))
+
+
+def _of_member(request: Request, index: Int[Array, ""]) -> Request:
+    if not isinstance(request.method, AbstractMonteCarlo):
+        return request
+    return dataclasses.replace(request, method=request.method.reseeded(index))
 
 
 def label_fits(

@@ -12,7 +12,7 @@ from jaxssm._compilation.notice import is_interactive
 from jaxssm._numerics.platform import check_memory
 
 from .checkpoint import Checkpoint
-from .executor import Chunks, Job, Options, assemble, result_shape
+from .executor import Chunks, Job, Options, result_shape
 
 _SECONDS_BEFORE_BAR, _SECONDS_BETWEEN_SAVES = 3.0, 5.0
 
@@ -27,13 +27,12 @@ def run_job(job: Job, options: Options) -> PyTree:
     checkpoint = None if path is None else Checkpoint(Path(path), job, options)
     chunks = Chunks(job, options, None if checkpoint is None else checkpoint.resume())
     try:
-        with _progress_bar(chunks.finished().size, job.size, options.progress) as bar:
+        with progress_bar(chunks.finished().size, job.size, options.progress, "fit") as bar:
             for count in chunks.run():
                 bar.update(count)
                 if checkpoint is not None and (began := time.monotonic()) >= due:
                     checkpoint.save(chunks.finished())
-                    # However large the file grows, saving takes at most a tenth of the time.
-                    due = began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
+                    due = next_save(began)
     finally:
         chunks.stop(wait=False)
         if checkpoint is not None:
@@ -41,11 +40,16 @@ def run_job(job: Job, options: Options) -> PyTree:
             checkpoint.save(chunks.finished())
             chunks.stop(wait=True)
             checkpoint.save(chunks.finished())
-    return assemble(shape, [column[: job.size] for column in chunks.finished().leaves])
+    return shape.filled(jax.device_put([x[: job.size] for x in chunks.finished().leaves]))
 
 
-def _progress_bar(done: int, total: int, wanted: bool | None) -> tqdm:
+def next_save(began: float) -> float:
+    """When to save again after a save that `began` then, so as to spend a tenth of the time."""
+    return began + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
+
+
+def progress_bar(done: int, total: int, wanted: bool | None, unit: str) -> tqdm:
     """A bar that shows at once if it is `wanted`, and by default on a long interactive run."""
     hidden = jax.process_index() > 0 or not (is_interactive() if wanted is None else wanted)
     done, delay = min(done, total), 0 if wanted else _SECONDS_BEFORE_BAR
-    return tqdm(total=total, initial=done, unit="fit", disable=hidden, delay=delay, leave=False)
+    return tqdm(total=total, initial=done, unit=unit, disable=hidden, delay=delay, leave=False)

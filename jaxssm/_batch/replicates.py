@@ -17,7 +17,7 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels, attach
 from jaxssm._estimation.fit_result import Fit
 from jaxssm._estimation.optimize.profile_search import Limit
-from jaxssm._inference.likelihood_ratio import check_exact
+from jaxssm._inference.likelihood_ratio import check_exact, check_unpenalised
 from jaxssm._inference.profile import profile_limits, sides_of
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import check_count
@@ -146,6 +146,7 @@ def _fits(
         fits, profiles = run_job(job, how), None
     else:
         check_exact(request.method)
+        check_unpenalised(request.log_prior)
         shortcut = shortcut and Shortcut(shortcut.shared, _shortcut_failed)
         fits, found = run_job(job._replace(member=_profiled_replicate, shortcut=shortcut), how)
         doubtful = jax.device_put(np.logical_or(found.doubtful, found.beaten).any(axis=-1))

@@ -209,10 +209,14 @@ def runs_at_once(arrays: Sequence[Any]) -> bool:
         return False
     if is_debugging() or jax.config.jax_default_device is not None:  # pyright: ignore[reportAttributeAccessIssue]
         return False
+    return not is_under_trace() and jax.sharding.get_abstract_mesh().empty
+
+
+def is_under_trace() -> bool:
+    """Whether the caller is inside `jit`, `grad`, `vmap` or another transformation."""
     now = get_opaque_trace_state()
     with eval_context():
-        outside = get_opaque_trace_state()
-    return now == outside and jax.sharding.get_abstract_mesh().empty
+        return now != get_opaque_trace_state()
 
 
 def _load(key: str) -> Executable | None:

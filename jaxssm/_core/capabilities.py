@@ -84,6 +84,55 @@ class AbstractMonteCarlo(AbstractWithEStep):
         """The method with independent random numbers for each `index`."""
 
 
+class Swarm(NamedTuple):
+    """Parameters that differ from particle to particle, and take a random walk through the data.
+
+    Attributes:
+        points: the unconstrained parameters, with a row for each particle.
+        first_std: the size of the perturbation at the first step of each unit.
+        later_std: its size at each later step.
+    """
+
+    points: Float[Array, "particles p"]
+    first_std: Float[Array, " p"]
+    later_std: Float[Array, " p"]
+
+
+class AbstractSimulating(AbstractMonteCarlo):
+    """A Monte Carlo method that can work from a simulator of the states, without their density."""
+
+    @abc.abstractmethod
+    def uses_fishers_identity(self, model: Any, data: AbstractData, layout: Layout) -> bool:
+        """Whether `fit` can begin with E-steps, as far as can be told before anything is run."""
+
+    @abc.abstractmethod
+    def pathwise(self, model: Any, data: AbstractData, layout: Layout) -> Self | None:
+        """The variant with consistent pathwise derivatives, if those are valid and allowed."""
+
+    @abc.abstractmethod
+    def lacks_gradient(self, model: Any, data: AbstractData, layout: Layout) -> str | None:
+        """Why some parameter in `layout` has no derivative, if that can be told from the code."""
+
+    @abc.abstractmethod
+    def initial_values(self, model: Any, data: AbstractData) -> tuple[str, ...]:
+        """The paths of the parameters that act on the first state alone."""
+
+    @abc.abstractmethod
+    def swarm_size(self) -> int:
+        """The number of particles."""
+
+    @abc.abstractmethod
+    def filter_swarm(
+        self, model_at: Callable[[Array], Any], swarm: Swarm, data: AbstractData
+    ) -> tuple[Float[Array, "particles p"], Scalar]:
+        """One pass of iterated filtering: the points that survive, and the log-likelihood."""
+
+    def require_gradient(self, model: Any, data: AbstractData, layout: Layout) -> None:
+        """Raise if `lacks_gradient` gives a reason."""
+        if (reason := self.lacks_gradient(model, data, layout)) is not None:
+            raise ValueError(reason)
+
+
 class AbstractAdaptive(AbstractMethod):
     """A method that chooses its own sizes, such as those of a grid, before it is compiled."""
 

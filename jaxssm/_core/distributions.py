@@ -114,7 +114,8 @@ class Gaussian(eqx.Module):
         """Transform independent standard normal values into a draw from this law."""
         mean, cov, normals = self._in_one_dtype(normals)
         if cov.ndim < 2:
-            return mean + jnp.sqrt(cov) * normals
+            # The root of a zero variance has no derivative, and would spoil all the others.
+            return mean + jnp.where(cov == 0, 0, jnp.sqrt(jnp.where(cov == 0, 1, cov))) * normals
         return mean + matvec(covariance_root(symmetrize(cov)), normals)
 
 

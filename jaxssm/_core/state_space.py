@@ -3,34 +3,24 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxssm._compilation.program import by_tracing
 from jaxssm._data.base import AbstractData
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import common_dtype
 
-from .distributions import Gaussian
 from .evaluate import impossible_unless
+from .laws import Law, draw_from, laws_of
 from .method import AbstractMethod, Evaluation, total_of
 from .model import AbstractModel
 from .simulation import Simulation, simulate_tracks
-from .status import Status, StatusCode, first_failure, ok_status, status_if
-from .steps import Origin, Step, Track, check_width, each_track
-
-
-class Law(Protocol):
-    """A probability distribution, such as `Gaussian` or one of NumPyro's."""
-
-    def log_prob(self, value: Any, /) -> Any:
-        """The log-density, as one number or as one for each independent entry."""
-
-    def sample(self, key: PRNGKeyArray, /) -> Any:
-        """One draw."""
+from .status import Status, first_failure, ok_status
+from .steps import Origin, Step, Track, each_track
 
 
 class AbstractStateSpace(AbstractModel):
@@ -40,6 +30,9 @@ class AbstractStateSpace(AbstractModel):
     distribution. The state `x` has shape (d,), and `step` is a `Step`. A partly missing row needs
     `Gaussian`, or a `log_prob` with one entry for each series. There is no default method: pass
     `Particle`, `Grid`, `Extended` or `Unscented`.
+
+    Under `Particle` the model may be a simulator. The laws of the state then need only `sample`,
+    and may draw integers. That of the observations needs only `log_prob`, unless it is simulated.
 
     Examples:
         >>> class Growth(ssm.AbstractStateSpace):
@@ -118,12 +111,14 @@ class AbstractStateSpace(AbstractModel):
 
     def draw_simulation(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         def draw(track: Track, key: PRNGKeyArray) -> tuple[Array, Array]:
+            laws = laws_of(self, track)
+
             def move(x: Array, item: tuple[Step, PRNGKeyArray]) -> tuple[Array, Array]:
-                x = draw_from(self.transition_law(x, item[0]), item[1], x.dtype)
+                x = draw_from(laws.transition_law(x, item[0]), item[1], x.dtype)
                 return x, x
 
             def observe(x: Array, step: Step, key: PRNGKeyArray) -> Array:
-                return draw_from(self.observation_law(x, step), key, x.dtype)
+                return draw_from(laws.observation_law(x, step), key, x.dtype)
 
             state_keys, noise_keys = jax.random.split(key, (2, len(track.y)))
             first = draw_from(self.initial_law(), state_keys[0], track.y.dtype)
@@ -160,66 +155,7 @@ class AbstractStateSpaceMethod(AbstractMethod):
         return Evaluation(value, first_failure(status, total.status), terms=total.terms), results
 
 
-def _checked(law: Any) -> Law:
-    if not (hasattr(law, "log_prob") and hasattr(law, "sample")):
-        raise TypeError(
-            "A law needs `log_prob(value)` and `sample(key)`, as Gaussian(mean, cov) has, but the "
-            f"model returned a {type(law).__name__}."
-        )
-    return law
-
-
-def draw_from(law: Law, key: PRNGKeyArray, dtype: Any) -> Float[Array, " n"]:
-    """One draw, as a float vector."""
-    with jax.numpy_dtype_promotion("standard"):
-        value = jnp.atleast_1d(_checked(law).sample(key)).astype(dtype)
-    if value.ndim > 1:
-        raise ValueError(f"A law must draw a number or a vector, but drew shape {value.shape}.")
-    return value
-
-
 @by_tracing
 def state_count(model: AbstractStateSpace) -> int:
     """The dimension of the state."""
     return draw_from(model.initial_law(), jax.random.key(0), common_dtype(model)).size
-
-
-def _log_prob(law: Law, value: Float[Array, " n"]) -> Float[Array, "..."]:
-    # NumPyro's laws mix integers with floats, which strict promotion would refuse.
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.asarray(_checked(law).log_prob(value)).astype(value.dtype)
-
-
-def state_density(law: Law, x: Float[Array, " d"]) -> Scalar:
-    """The log-density of a state."""
-    return _log_prob(law, x).sum()
-
-
-def stand_in(y: Float[Array, "T q"]) -> Float[Array, " q"]:
-    """An observed value of each series to put in its gaps, so that no NaN reaches a gradient."""
-    return jnp.nan_to_num(y[jnp.argmax(~jnp.isnan(y), axis=0), jnp.arange(y.shape[1])], nan=1)
-
-
-def partly_missing_status(model: AbstractStateSpace, track: Track, x: Float[Array, " d"]) -> Status:
-    """PARTLY_MISSING if a row has gaps, and the observation law at `x` has only a joint density."""
-
-    def parts() -> Array:
-        law = model.observation_law(x, track.at(0).steps)
-        return track.y[0] if isinstance(law, Gaussian) else _log_prob(law, track.y[0])
-
-    series, gaps = track.y.shape[1], jnp.isnan(track.y)
-    joint = series > 1 and jax.eval_shape(parts).size != series
-    return status_if(joint and gaps.any(axis=1) & ~gaps.all(axis=1), StatusCode.PARTLY_MISSING)
-
-
-def observation_density(law: Law, y: Float[Array, " q"], filler: Float[Array, " q"]) -> Scalar:
-    """The log-density of the entries of `y` that were observed; NaN if the law cannot give it."""
-    drawn = jax.eval_shape(lambda: draw_from(law, jax.random.key(0), y.dtype))
-    check_width(drawn.size, len(y))
-    if isinstance(law, Gaussian):
-        return law.log_prob(y).astype(y.dtype)
-    seen = ~jnp.isnan(y)
-    density = _log_prob(law, jnp.where(seen, y, filler))
-    if density.size == len(y):
-        return jnp.where(seen, density.reshape(-1), 0).sum()
-    return jnp.where(seen.all(), density.sum(), jnp.where(seen.any(), jnp.nan, 0))

@@ -55,6 +55,8 @@ class StatusCode(enum.IntEnum):
     MOVING_SUPPORT = 32
     PARTLY_MISSING = 33
     NEARLY_COLLINEAR = 34
+    SKIPPED_STEPS = 35
+    DEGENERATE_PATHS = 36
 
     @classmethod
     def _missing_(cls, value: object) -> "StatusCode | None":

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
-from jaxssm._data.padding import Padded
+from jaxssm._data.padding import Padded, Window
 from jaxssm._numerics import loops
 from jaxssm._numerics.faults import Fault
 from jaxssm._numerics.plan import sweep
@@ -93,6 +93,7 @@ def tracks(data: AbstractData, origin: Origin | None = None) -> Track:
     data = time_series(data)
     shape, dtype = data.y.shape[:-1], data.y.dtype
     count = jnp.broadcast_to(jnp.arange(data.steps, dtype=jnp.int32), shape)
+    count = count + data.first if isinstance(data, Window) else count
     dt = jnp.full(shape, 1 if data.dt is None else data.dt, dtype)
     if (times := data.split_times()) is None:
         time = count.astype(dtype) * dt + (0 if origin is None else origin.time[..., None])

@@ -137,6 +137,14 @@ class AbstractData(AbstractLabelled):
         """
         raise _unsupported(self, "have its units resampled", "resampled")
 
+    def _unit_count(self) -> int:
+        """The number of units, with any that are empty. For a series, it is the number of rows."""
+        raise _unsupported(self, "be split into units", "_unit_count")
+
+    def _units_at(self, positions: Int[Array, " n"]) -> Self:
+        """The units at these traced positions, where -1 gives one that adds nothing."""
+        raise _unsupported(self, "be split into units", "_units_at")
+
     @classmethod
     def padded(cls, members: Sequence[Any]) -> Sequence[Any]:
         """Optional: bring data sets of this kind to one size, so that they can be stacked.
@@ -281,10 +289,17 @@ class AbstractTimeSeries(AbstractData):
         return self
 
     def resampled(self, key: PRNGKeyArray) -> AbstractData:
+        return self._units_at(jax.random.randint(key, self.y.shape[:1], 0, len(self.y)))
+
+    def _unit_count(self) -> int:
+        return len(self.y)
+
+    def _units_at(self, positions: Int[Array, " n"]) -> Self:
         if self.y.ndim == 2 and self.times is not None:
             raise ValueError("Rows with `times` cannot be resampled. Pass the times as `inputs`.")
-        chosen = jax.random.randint(key, self.y.shape[:1], 0, len(self.y))
-        return jax.tree.map(lambda x: x[chosen] if x.ndim > 1 else x, self)
+        taken = jax.tree.map(lambda x: jnp.asarray(x)[positions] if x.ndim > 1 else x, self)
+        empty = (positions < 0).reshape(-1, *(1,) * (self.y.ndim - 1))
+        return eqx.tree_at(lambda data: data.y, taken, jnp.where(empty, jnp.nan, taken.y))
 
     def faults(self) -> Iterator[Fault]:
         """Raise for a wrong shape, then yield what could be wrong with the values."""

@@ -1,11 +1,12 @@
 """Padding time series: inserting missing steps and empty units, and extending their times."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
 from jaxssm._numerics.arrays import common_dtype, namespace, take, unchecked
@@ -80,17 +81,17 @@ def later_times(times: Times, spacing: Any, count: int) -> Times:
 def to_one_length(members: Sequence[Timed]) -> list[Timed]:
     """Pad the shorter series with gaps at the end. Evenly spaced times stay evenly spaced."""
     longest = max(members, key=lambda member: member.steps)
+    return [lengthened(x, longest.steps, x if x.steps > 1 else longest) for x in members]
 
-    def padded(member: Timed) -> Timed:
-        if member.steps == longest.steps:
-            return member
-        times, guide = member.split_times(), (member if member.steps > 1 else longest).split_times()
-        if times is not None and guide is not None:
-            spacing = guide.gaps()[-1]
-            times = joined_times(times, later_times(times, spacing, longest.steps - member.steps))
-        return with_gaps(member, np.arange(member.steps), longest.steps, times)
 
-    return [padded(member) for member in members]
+def lengthened(series: Timed, steps: int, guide: AbstractTimeSeries) -> Timed:
+    """`series` with gaps at its end, up to `steps` steps, at the last spacing of `guide`."""
+    if series.steps == steps:
+        return series
+    times, known = series.split_times(), guide.split_times()
+    if times is not None and known is not None:
+        times = joined_times(times, later_times(times, known.gaps()[-1], steps - series.steps))
+    return with_gaps(series, np.arange(series.steps), steps, times)
 
 
 def rounded_up(count: int) -> int:
@@ -164,3 +165,24 @@ class Padded(AbstractTimeSeries):
             "checked": checked,
         }
         return unchecked(Padded, **fields)
+
+
+class Window(AbstractTimeSeries):
+    """Consecutive steps of a series, which keep the numbers and the times that they had in it.
+
+    Attributes:
+        first: the number of its first step.
+    """
+
+    first: Int[Array, ""] = eqx.field(kw_only=True)
+
+    axes: ClassVar[tuple[str, ...]] = ("step",)
+
+    @staticmethod
+    def in_series(series: AbstractTimeSeries, first: Int[Array, ""], steps: int) -> "Window":
+        """The `steps` steps from `first` on, which must all be in the series."""
+
+        def cut(array: Array) -> Array:
+            return lax.dynamic_slice_in_dim(array, first, steps) if array.ndim else array
+
+        return unchecked(Window, **vars(jax.tree.map(cut, series)), first=first)

@@ -14,6 +14,7 @@ from .dates import holds_dates
 from .from_arrays import read_arguments, refuse_time_in_rows
 from .from_frame import Columns, read_long_table
 from .from_units import is_given_by_unit, split_by_unit, stack_units
+from .indexing import selected_units
 from .labels import Labels
 from .padding import to_one_length
 from .time_axis import MisorderedRows
@@ -144,6 +145,8 @@ class Panel(AbstractTimeSeries):
     may be a `Series`. The units of a list all begin at step 0, and shorter ones are padded with
     gaps at the end. Those of a dict are matched by their dates, if they have any.
 
+    `panel[units]` selects units by position, by label or by a mask, and `len(panel)` counts them.
+
     Args:
         y: the observations, shape (units, T) or (units, T, q). NaN marks a missing value, so the
             panel may be unbalanced.
@@ -221,6 +224,24 @@ class Panel(AbstractTimeSeries):
         """
         wanted = {"y": y, "inputs": inputs, "state_inputs": state_inputs}
         return _checked(cls.of(*read_long_table(frame, unit, time, wanted, time_unit)))
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, units: Any) -> "Series | Panel":
+        """One unit as a `Series`, or several as a `Panel`.
+
+        Whole numbers are positions, and may be traced. Slices and boolean masks work as in NumPy.
+        Anything else is a label, or a list of labels.
+
+        Examples:
+            >>> panel = ssm.Panel({"north": [1, 2], "south": [3, 4], "west": [5, 6]})
+            >>> panel["south"], panel[[2, 0]].labels.units.tolist()
+            (Series(y=[[3], [4]]), ['west', 'north'])
+        """
+        arrays, names = selected_units(self, units)
+        kind = Panel if arrays["y"].ndim == 3 else Series
+        return kind.of(arrays, self.labels.replace(units=names))
 
     def as_batch(self) -> AbstractData:
         """Keep a batch of panels as it is, or turn one panel into a batch of separate series."""

@@ -18,7 +18,10 @@ from jaxssm._numerics import loops
 from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.layout import Vector
 
-FIT_HAS_NO_DERIVATIVE = "`fit` cannot be differentiated. Differentiate `log_likelihood` instead."
+ENCLOSED_VALUE = (
+    "`fit` cannot be differentiated with respect to a value that the model's code closes over. "
+    "Make that value a field of the model, declared with `constant()`."
+)
 _FEW_DIRECTIONS = 8
 
 

@@ -37,13 +37,19 @@ COVARIANCES = {
 
 
 class Uncertainty(NamedTuple):
-    """The covariance of the natural coordinates, and the standard errors of the whole model."""
+    """The covariance of the natural coordinates, and the standard errors of the whole model.
+
+    Attributes:
+        inverse_hessian: that of the loss, in natural coordinates, for moves along any boundary. It
+            is NaN if the Hessian shows no minimum.
+    """
 
     cov: Matrix
     stderr: PyTree
     at_boundary: Flags
     unidentified: Flags
     status: Status
+    inverse_hessian: Matrix
 
 
 def estimate_covariance(
@@ -78,6 +84,8 @@ def estimate_covariance(
     if flatness is not None:
         unidentified |= flatness.compensating(jacobian, inverse, variances)
 
+    inverse_hessian = jnp.where(usable, sandwich(jacobian, inverse), jnp.nan)
+    inverse = inverse if outcome.scatter is None else inverse + outcome.scatter
     # The other estimators give the held axes the same curvature as the observed information has.
     transform += 0 if unit_roots is None else jnp.diag(unit_roots).astype(transform.dtype)
     if kind == "sandwich":
@@ -106,7 +114,7 @@ def estimate_covariance(
         status_if(unidentified.any(), UNIDENTIFIED),
         status_if(at_boundary.any(), BOUNDARY),
     )
-    return Uncertainty(cov, stderr, at_boundary, unidentified, status)
+    return Uncertainty(cov, stderr, at_boundary, unidentified, status, inverse_hessian)
 
 
 def _unidentified(

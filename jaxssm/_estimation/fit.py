@@ -26,7 +26,8 @@ from jaxssm._parameters.layout import Fixed
 from .fit_program import compiled_fit
 from .fit_result import Fit, Model, fit_notes
 from .optimize.rival import SAME_MAXIMUM
-from .options import Optimizer, Request, checked_request, first_start_alone
+from .options import Optimizer, Request, checked_request, first_start_alone, pathwise_request
+from .prior import LogPrior
 
 _MOST_REFINEMENTS = 5
 
@@ -43,11 +44,14 @@ def fit(
     tolerance: float | None = None,
     trace: bool = False,
     starts: int | None = None,
+    log_prior: LogPrior | None = None,
 ) -> Fit[Model]:
     """Estimate the parameters by maximum likelihood (MLE), with standard errors.
 
-    It runs under `jit` and `vmap`, but cannot be differentiated. Outside a trace, a fit that fails
-    or lacks some standard errors gives a `FitWarning`. Under one, read `fit.status`.
+    It runs under `jit` and `vmap`. Outside a trace, a fit that fails or lacks some standard errors
+    gives a `FitWarning`. Under one, read `fit.status`. The estimates and the likelihood can be
+    differentiated with respect to the data and the fixed parameters, unless the likelihood is
+    random. It forms the Hessian, so for thousands of parameters use `train`.
 
     Args:
         model: the starting values. Variances may be in the wrong units, and regression
@@ -56,7 +60,8 @@ def fit(
         method: how to compute the likelihood; by default, the model's own choice.
         optimizer: `LBFGS()`, the usual default, `Newton()`, `EM()`, `EMGradient()`, or any optax
             transformation, which sees the loss per observation in unconstrained coordinates of
-            unit curvature.
+            unit curvature. With `Particle` it is an optax transformation or `IteratedFiltering()`,
+            which is the default for a simulator without derivatives.
         fixed: the parameters to hold at their values in `model`; see `parameter_names`.
         covariance: the estimator of the covariance matrix. `"observed"` is the inverse of the
             observed Fisher information, and `"recursive"` is the same by `recursive_inverse`.
@@ -71,13 +76,17 @@ def fit(
         starts: how many starting points to try; by default the model's own number, which is 1 for
             every ready-made model. The first is `model`, so more starts never do worse. The others
             are spread over the parameter space, and are the same in every call.
+        log_prior: a smooth function of the model, which is added to the log-likelihood to give a
+            penalised or maximum a posteriori (MAP) estimate. The standard errors include its
+            curvature. The reported likelihood and the information criteria leave it out.
 
     Returns:
         A `Fit`. It holds the fitted `model`, the p free `estimates` with their covariance `cov` of
         shape (p, p), and whether it `converged`. Its `summary()` is a table of them.
 
     Raises:
-        ValueError: if the data hold no observation, or no parameter is free.
+        ValueError: if the data hold no observation, no parameter is free, or the Hessian would not
+            fit in memory.
 
     References:
         Berndt, Hall, Hall and Hausman (1974), "Estimation and inference in nonlinear structural
@@ -93,9 +102,8 @@ def fit(
         15099 ± 3146
     """
     model, data = checked_pair(model, data, fixed)
-    model, request = checked_request(
-        model, data, method, optimizer, fixed, covariance, max_steps, tolerance, trace, starts
-    )
+    options = (method, optimizer, fixed, covariance, max_steps, tolerance, trace, starts, log_prior)
+    model, request = checked_request(model, data, *options)
     result = planned_fit(model, data, request)
     if not is_traced(result) and int(result.status.code) != StatusCode.OK:
         warn(" ".join(fit_notes(result)), FitWarning)
@@ -106,6 +114,9 @@ def planned_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model
     """The labelled fit of arguments that have been checked. It gives no warning."""
     adapts = isinstance(request.method, AbstractAdaptive)
     result = (_adaptive_fit if adapts else compiled_fit)(model, data, request)
+    if not is_traced(result) and int(result.status.code) == StatusCode.MOVING_SUPPORT:
+        pathwise = pathwise_request(model, data, request)
+        result = result if pathwise is None else compiled_fit(model, data, pathwise)
     if request.trace_rows and not is_traced(result):
         rows = int(result.iterations) + 1
         cut = jax.tree.map(lambda x: jax.device_put(np.asarray(x)[:rows]), result.trace)
@@ -147,7 +158,7 @@ def _adaptive_fit(model: Model, data: AbstractData, request: Request) -> Fit[Mod
     if is_traced(best) or (finer := asked.refined(method, best.model, data)) is None:
         return best
     last = _refined_fit(best.model, data, one, finer)[0]
-    if last.converged and not last.log_likelihood < first.log_likelihood - SAME_MAXIMUM:
+    if last.converged and not last._height() < first._height() - SAME_MAXIMUM:
         return dataclasses.replace(last, starts=best.starts)
     # The better maximum was an error of the coarser sizes.
     return eqx.tree_at(lambda fit: fit.starts.count, first, jax.device_put(request.starts))

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PyTree, Scalar
 
-from jaxssm._compilation.program import ProgramInTwoParts, by_tracing, traced_once
+from jaxssm._compilation.program import ProgramInTwoParts, by_tracing, is_under_trace, traced_once
 from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
 from jaxssm._core.evaluate import argument_status, evaluate, in_one_dtype
+from jaxssm._core.method import Evaluation
 from jaxssm._core.model import AbstractModel, has_own_hook
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status, first_failure, status_if
@@ -19,17 +20,20 @@ from jaxssm._data.base import AbstractData
 from jaxssm._numerics.arrays import cast, common_dtype, is_traced, select
 from jaxssm._parameters.layout import Layout, layout_of
 
-from .autodiff import FIT_HAS_NO_DERIVATIVE
 from .covariance import estimate_covariance
 from .fit_result import Fit, Model
+from .implicit import differentiable_fit
 from .information_matrices import has_enough_terms
 from .optimize.first_guess import first_guess
+from .optimize.fresh_likelihood import Purpose, fresh_likelihood
 from .optimize.inner_loop import Problem, Trace
 from .optimize.monte_carlo import maximise_stochastically
 from .optimize.multistart import Starts, best_of_starts
 from .optimize.objective import Held, Objective, hessian_cost
 from .optimize.optax_adapter import Optax
 from .optimize.outer_loop import Outcome, maximise
+from .optimize.preconditioner import Matrix
+from .optimize.response_surface import AbstractSurfaceSearch
 from .options import Request, needs_e_step
 from .statuses import MAX_STEPS, NO_OBSERVATIONS, STALLED, UNBOUNDED
 
@@ -49,9 +53,8 @@ class _Searched(NamedTuple):
 
 
 def _objective(model: AbstractModel, data: AbstractData, request: Request, held: Held) -> Objective:
-    arrays, rest = eqx.partition(in_one_dtype(model, data, request.method), eqx.is_inexact_array)
-    model, data, method = eqx.combine(_undifferentiated(arrays), rest)
-    return Objective(model, data, method, request.layout, held)
+    model, data, method = in_one_dtype(model, data, request.method)
+    return Objective(model, data, method, request.layout, held, log_prior=request.log_prior)
 
 
 def _search(model: AbstractModel, data: AbstractData, request: Request, held: Held) -> _Searched:
@@ -60,9 +63,12 @@ def _search(model: AbstractModel, data: AbstractData, request: Request, held: He
     empty = status_if(objective.data.observation_count() == 0, NO_OBSERVATIONS)
     refusal = first_failure(argument_status(objective.model, objective.data), empty)
     steps = jnp.where(refusal.ok, request.max_steps, 0).astype(jnp.int32)
-    problem = Problem(objective, request.optimizer, steps, request.tolerance, request.trace_rows)
+    optimizer: Any = request.optimizer
+    problem = Problem(objective, optimizer, steps, request.tolerance, request.trace_rows)
     search = maximise_stochastically
-    if not isinstance(objective.method, AbstractMonteCarlo):
+    if isinstance(optimizer, AbstractSurfaceSearch):
+        search = optimizer.maximise
+    elif not isinstance(objective.method, AbstractMonteCarlo):
         search, problem = (
             maximise,
             problem._replace(guess=first_guess(objective), checks_flatness=True),
@@ -75,8 +81,8 @@ def _search(model: AbstractModel, data: AbstractData, request: Request, held: He
 
 def _result(
     searched: _Searched, model: Model, data: AbstractData, request: Request, held: Held
-) -> Fit[Model]:
-    """The estimates where the search ended, with their covariance and the status."""
+) -> tuple[Fit[Model], Matrix]:
+    """The estimates where the search ended, and the inverse Hessian that their derivatives need."""
     (outcome, refusal, starts), objective = searched, _objective(model, data, request, held)
     model, data, method = objective.model, objective.data, objective.method  # pyright: ignore[reportAssignmentType]
     layout, count = request.layout, jnp.asarray(data.observation_count())
@@ -85,10 +91,10 @@ def _result(
     best = layout.snap(layout.assign(model, outcome.quadratic.values), uncertainty.at_boundary)
     estimates = jnp.where(began, best, layout.values(model))
     fitted = layout.assign(model, estimates)
-    final = evaluate(fitted, data, method)
+    final, error = _final_evaluation(fitted, objective, request)
     # An unbounded likelihood is the cause of any failure in the last evaluation, so it comes first.
     at_estimates = select(outcome.status == UNBOUNDED, outcome.status, final.status)
-    return Fit(
+    fit = Fit(
         model=fitted,
         stderr=uncertainty.stderr,
         estimates=estimates,
@@ -109,27 +115,43 @@ def _result(
         starts=starts,
         _plain_names=layout.names(),
         _fixed=layout.held(model),
+        log_prior=None if request.log_prior is None else objective.log_prior_at(estimates),
+        log_likelihood_error=error,
+        searches=outcome.searches,
     )
+    return fit, uncertainty.inverse_hessian
+
+
+def _final_evaluation(
+    fitted: AbstractModel, objective: Objective, request: Request
+) -> tuple[Evaluation, Scalar | None]:
+    """The likelihood to report, and for a simulator its Monte Carlo error."""
+    data, method = objective.data, objective.method
+    if not isinstance(request.optimizer, AbstractSurfaceSearch):
+        return evaluate(fitted, data, method), None
+    assert isinstance(method, AbstractMonteCarlo)
+    fresh = fresh_likelihood(fitted, data, method, Purpose.REPORT)
+    return fresh.typical._replace(log_likelihood=fresh.log_likelihood), fresh.error
 
 
 _fit_program = ProgramInTwoParts(_search, _result, "a fit")
 
 
 @traced_once
-def fit_in_program(
-    model: Model, data: AbstractData, request: Request, held: Held = None
-) -> Fit[Model]:
-    """A fit as a part of a larger program, such as that of a batch."""
-    return _fit_program.function(model, data, request, held)
+def fit_in_program(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
+    """A fit as a part of a larger program, such as that of a batch. It has no derivative."""
+    return _fit_program.function(model, data, request, None)[0]
 
 
 def compiled_fit(model: Model, data: AbstractData, request: Request) -> Fit[Model]:
     """A fit by itself. Outside a trace, it shares its program with fits of a similar size."""
+    if is_under_trace():
+        return differentiable_fit(lambda *given: _fit_program(*given, None), model, data, request)
 
     def run(form: Form) -> tuple[Fit, Status]:
         layout, held = layout_in_form(form, model, request.layout)
         asked = dataclasses.replace(request, method=form.method, layout=layout)
-        result = _fit_program(form.model, form.data, asked, held, effort=form.effort)
+        result = _fit_program(form.model, form.data, asked, held, effort=form.effort)[0]
         return result, status_of_search(result, request)
 
     task = task_of(model, data, request)
@@ -164,17 +186,20 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     passes = _PASSES * hessian_cost(layout.without(solved).size)
     passes = _PASSES_OF_MONTE_CARLO if isinstance(method, AbstractMonteCarlo) else passes
     passes *= 1 if request.starts is None else _FITS_OF_STARTS
-    has_e_step = needs_e_step(request)
+    has_e_step, on_surface = needs_e_step(request), isinstance(optimizer, AbstractSurfaceSearch)
     by_terms = request.covariance in ("outer", "sandwich")
     # A stand-in's spare parameters are held by a mask. It would not hold those that the method
     # solves for, and it changes the axes on which an optax optimiser works.
+    # A prior is a function of the user's own model.
     solves_all = not solved or layout.only(solved) == _whole_layout(model).only(solved)
+    is_plain = not has_e_step and request.log_prior is None
+    can_pad = not on_surface and (not by_terms or has_enough_terms(data, layout))
     return Task(
         ("evaluate", "expect") if has_e_step else ("evaluate",),
         passes,
-        stands_in=solves_all and not has_e_step and not isinstance(optimizer, Optax),
+        stands_in=solves_all and is_plain and not isinstance(optimizer, Optax),
         # Only jaxssm's own `guess` is known to ignore gaps at the end.
-        pads=has_own_hook(model, "guess") and (not by_terms or has_enough_terms(data, layout)),
+        pads=has_own_hook(model, "guess") and can_pad,
     )
 
 
@@ -215,13 +240,3 @@ def _free_entries_from(stand_in: PyTree, model: Model, layout: Layout) -> Model:
         first = sources[block.path].ravel()[: block.free.size].reshape(block.shape)
         leaves[block.position] = np.where(block.free, first, leaves[block.position])
     return jax.tree.unflatten(structure, leaves)
-
-
-@jax.custom_jvp
-def _undifferentiated(tree: PyTree) -> PyTree:
-    return tree
-
-
-@_undifferentiated.defjvp
-def _refuse_derivative(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
-    raise TypeError(FIT_HAS_NO_DERIVATIVE)

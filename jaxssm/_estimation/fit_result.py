@@ -21,10 +21,13 @@ from jaxssm._parameters.layout import Layout, layout_of
 from .covariance import COVARIANCES
 from .intervals import INTERVALS, check_kind_of_fit, transformed_limits, wald_limits
 from .optimize.inner_loop import Trace
+from .optimize.iterated_filtering import Searches
 from .optimize.multistart import Starts
-from .summary import fact_rows, parameter_rows, start_notes
+from .summary import fact_rows, noise_notes, parameter_rows, prior_notes, start_notes
 
 Model = TypeVar("Model", bound=AbstractModel)
+
+_NEW = {"added_in": 4}
 
 
 class Fit(AbstractLabelled, Generic[Model]):
@@ -52,6 +55,13 @@ class Fit(AbstractLabelled, Generic[Model]):
         starts: what became of the starting points, or `None` after only one. It has their `count`;
             how many ended `at_best`, ended at `lower` maxima, or were `dropped` as hopeless; and
             the log-likelihood at the `next_best` maximum.
+        log_prior: the value of any `log_prior` at `model`. `log_likelihood` and the criteria leave
+            it out, and `trace` and `starts` include it.
+        log_likelihood_error: for a simulator, the Monte Carlo standard error of `log_likelihood`,
+            which comes from 32 new filters. Otherwise it is `None`.
+        searches: the record of `IteratedFiltering`, or `None`. For each search it has the
+            `estimates` and the `perturbed_log_likelihood` of each pass, and the `log_likelihood` at
+            its end with its `log_likelihood_error`.
 
     Examples:
         >>> fit = ssm.fit(ssm.LocalLevel(), ssm.datasets.nile())
@@ -78,6 +88,9 @@ class Fit(AbstractLabelled, Generic[Model]):
     _plain_names: tuple[str, ...] = eqx.field(static=True)
     _fixed: tuple[str, ...] = eqx.field(static=True)
     starts: Starts | None = eqx.field(default=None, metadata={"added_in": 3})
+    log_prior: Float[Array, "*batch"] | None = eqx.field(default=None, metadata=_NEW)
+    log_likelihood_error: Float[Array, "*batch"] | None = eqx.field(default=None, metadata=_NEW)
+    searches: Searches | None = eqx.field(default=None, metadata=_NEW)
 
     def _labelled(self, labels: Labels) -> None:
         attach(self.model, labels.columns())
@@ -143,6 +156,10 @@ class Fit(AbstractLabelled, Generic[Model]):
         ranges = () if kind == "wald" else self._ranges()
         return without_compiling(limits, self.estimates, self.cov, *ranges)
 
+    def _height(self) -> float:
+        """What one finished fit has maximised: the log-likelihood plus any log-prior."""
+        return float(self.log_likelihood) + (0 if self.log_prior is None else float(self.log_prior))
+
     def _layout(self) -> Layout:
         """The layout of the free parameters, which is that of each member of a batch."""
 
@@ -205,9 +222,11 @@ class Fit(AbstractLabelled, Generic[Model]):
         why = np.select([self.at_boundary, self.unidentified], ["boundary", "unidentified"], "-")
         tested = np.all(np.array(self._ranges()) != 0, axis=0)
         rows = parameter_rows(self.names, table, why.tolist(), tested.tolist(), level)
-        notes = fit_notes(self) + start_notes(self.starts, float(self.log_likelihood))
+        notes = fit_notes(self) + start_notes(self.starts, self._height())
+        notes += prior_notes(self.log_prior) + noise_notes(self.log_likelihood_error, self.searches)
+        title = "Maximum likelihood fit" if self.log_prior is None else "Penalised (MAP) fit"
         facts = fact_rows(left, right, self.labels)
-        return summary("Maximum likelihood fit", facts, rows, notes)
+        return summary(title, facts, rows, notes)
 
     def to_frame(self, level: float = 0.95, kind: str = "wald") -> Any:
         """The estimates, standard errors and confidence intervals as a pandas table.

@@ -17,9 +17,9 @@ MOVING_SUPPORT = register_status(
     "MOVING_SUPPORT",
     Severity.MISTAKE,
     "A parameter enters an equation without noise, or moves an end of the range of a law such as "
-    "a uniform one. The derivatives of Particle come from Fisher's identity, which misses that "
-    "effect. Hold the parameter with `fixed=`, give the equation some noise, or use Extended() or "
-    "Unscented() if the laws are Gaussian.",
+    "a uniform one. Fisher's identity misses both effects, and a pathwise derivative misses the "
+    "second, or may not be finite. Hold the parameter with `fixed=`, or fit with "
+    'optimizer=IteratedFiltering(). Without noise, Particle(gradient="pathwise") serves too.',
 )
 NO_OBSERVATIONS = register_status(
     20,
@@ -59,9 +59,9 @@ NOISY_INFORMATION = register_status(
     29,
     "NOISY_INFORMATION",
     Severity.DOUBT,
-    "The standard errors are rough, and may be off by a quarter or more: most of the information "
-    "is missing, so Louis's identity is noisy. Four times the `particles` halve that noise, and "
-    "for one state Grid has none.",
+    "The standard errors are rough, and may be off by a quarter or more: beside the Monte Carlo "
+    "noise, the likelihood hardly curves in some direction. Four times the `particles` halve that "
+    "noise, and for one state Grid has none.",
 )
 BOUNDARY = register_status(
     25,
@@ -69,4 +69,11 @@ BOUNDARY = register_status(
     Severity.DOUBT,
     "The maximum is on the boundary of the parameter space. Parameters there have no standard "
     "error, and the others' treat them as known.",
+)
+SKIPPED_STEPS = register_status(
+    35,
+    "SKIPPED_STEPS",
+    Severity.DOUBT,
+    "Some steps were skipped, because the loss or its gradient was not finite. Lower the learning "
+    "rate, clip the gradient, or look for data that are impossible under the model.",
 )

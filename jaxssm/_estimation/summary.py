@@ -5,11 +5,12 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Scalar
 
 from jaxssm._data.labels import Labels
 from jaxssm._io.text_table import Rows, number
 
+from .optimize.iterated_filtering import Searches
 from .optimize.multistart import Starts
 from .optimize.rival import SAME_MAXIMUM
 
@@ -80,3 +81,31 @@ def start_notes(starts: Starts | None, log_likelihood: float) -> list[str]:
     if (excess := float(starts.best_unconverged) - log_likelihood) > SAME_MAXIMUM:
         notes.append(f"A start that did not converge rose {excess:.2f} higher than this fit.")
     return [" ".join(notes)]
+
+
+def prior_notes(log_prior: Scalar | None) -> list[str]:
+    """What the figures of a penalised fit include."""
+    if log_prior is None:
+        return []
+    return [
+        f"The estimates maximise the log-likelihood plus a log-prior, which is {log_prior:.3f} "
+        "there. The log-likelihood, AIC and BIC exclude the prior. The standard errors include its "
+        "curvature."
+    ]
+
+
+def noise_notes(error: Scalar | None, searches: Searches | None) -> list[str]:
+    """The Monte Carlo error of a simulator's fit, and where any searches ended."""
+    if error is None:
+        return []
+    notes = [
+        f"The log-likelihood comes from new filters, and has a Monte Carlo error of {error:.3f}. "
+        "The standard errors include the Monte Carlo error of the estimates."
+    ]
+    if searches is not None:
+        ends = np.asarray(searches.log_likelihood)
+        notes.append(
+            f"Iterated filtering made {len(ends)} search(es), which ended at log-likelihoods from "
+            f"{ends.min():.1f} to {ends.max():.1f}. The best was then refined."
+        )
+    return notes

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Scalar
 
 from jaxssm._compilation.program import program
 from jaxssm._core.arguments import prepare
-from jaxssm._core.capabilities import AbstractMonteCarlo, with_e_step
+from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractSimulating, with_e_step
 from jaxssm._core.evaluate import cached_log_likelihood, evaluate, in_one_dtype, report
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
@@ -17,11 +17,15 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._estimation import information_matrices
 from jaxssm._estimation.optimize.objective import Objective
-from jaxssm._estimation.options import free_layout
+from jaxssm._estimation.options import check_hessian_fits, free_layout
 from jaxssm._estimation.statuses import MOVING_SUPPORT, NO_Q_FUNCTION
-from jaxssm._numerics.arrays import is_traced
+from jaxssm._estimation.supports import support_status
+from jaxssm._numerics.arrays import common_dtype, is_traced
 from jaxssm._numerics.faults import check_choice
 from jaxssm._parameters.layout import Fixed, Layout, Vector
+
+# An information matrix is computed beside about this many of its size.
+_MATRICES_OF_INFORMATION = 4
 
 
 def score(
@@ -103,6 +107,10 @@ def _checked_derivative(
     model, data, method = prepare(model, data, method)
     layout = free_layout(model, data, fixed)
     arguments = (model, data, method, layout)
+    if kind != "score":
+        check_hessian_fits(layout, common_dtype((model, data)), _MATRICES_OF_INFORMATION)
+    if isinstance(method, AbstractSimulating):
+        method.require_gradient(model, data, layout)
 
     def run(form: Form) -> tuple[tuple[Array, Status], Status]:
         result, status = derivative(kind, *form[:3], layout, effort=form.effort)
@@ -117,23 +125,12 @@ def _checked_derivative(
     result, status = in_shared_form(run, model, data, method, task)[0]
     # The cause of a NaN is found by another program, so that only those who meet one compile it.
     explains = isinstance(method, AbstractMonteCarlo) and not is_traced(result)
-    if explains and np.isnan(result).any() and not (cause := _support_status(*arguments)).ok:
+    if explains and np.isnan(result).any() and not (cause := support_status(*arguments)).ok:
         lacks = np.isnan(derivative("score", *arguments)[0])
         names = ", ".join(f"`{x}`" for x in np.array(layout.names(model._axis_names(data)))[lacks])
         raise ValueError(f"There is no derivative with respect to {names}. {cause.message}")
     report(status, model, data.labels)
     return result
-
-
-@program("a test of the supports")
-def _support_status(
-    model: AbstractModel, data: AbstractData, method: AbstractMethod, layout: Layout
-) -> Status:
-    """MOVING_SUPPORT if a parameter moves the support of a law, which Fisher's identity misses."""
-    model, data, method = in_one_dtype(model, data, method)
-    expectation = with_e_step(method).expect(model, data)
-    moves = jnp.isfinite(expectation.log_likelihood) & ~expectation.exists(model, layout)
-    return status_if(moves, MOVING_SUPPORT)
 
 
 @program("a derivative of the likelihood")

@@ -20,6 +20,13 @@ def check_maximum(fit: Any, name: str) -> None:
     if not fit.converged:
         raise ValueError(f"`{name}` is not a maximum. {fit.status.message}")
     check_exact(fit.method)
+    check_unpenalised(fit.log_prior)
+
+
+def check_unpenalised(log_prior: Any) -> None:
+    """Raise if a fit has a prior, since its likelihood is then not at a maximum."""
+    if log_prior is not None:
+        raise ValueError("Ratios and profiles need a maximum likelihood fit, without `log_prior`.")
 
 
 def check_exact(method: AbstractMethod) -> None:

@@ -144,6 +144,8 @@ def _fitted(candidate: _Candidate, several: bool) -> Fit:
 
 def _above_nested(candidate: _Candidate, fit: Fit, fits: list[Fit | None], several: bool) -> Fit:
     """`fit`, or if a model that is nested in it has a higher likelihood, a refit from there."""
+    if fit.log_prior is not None:  # A prior may well keep a larger model below a smaller one.
+        return fit
     floor = float(fit.log_likelihood) + SAME_MAXIMUM
     higher = [x for x in fits if x is not None and x.converged and float(x.log_likelihood) > floor]
     higher.sort(key=lambda x: -float(x.log_likelihood))

@@ -17,7 +17,7 @@ from .encoding import Encoder
 from .limits import RefusalError, check_nesting, check_sizes, too_deep
 from .registry import Registry
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _DAMAGED = "is truncated, damaged, or not a jaxssm file."
 

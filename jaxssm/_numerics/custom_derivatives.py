@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree, Scalar
 
-from .arrays import Tree, is_traced
+from .arrays import Tree, is_traced, without_gradient
 
 Rule = Callable[[Array], Array]
 
@@ -115,6 +115,48 @@ def _with_surrogate_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree
     return jax.tree.map(jnp.add, values, zeros), derivatives
 
 
+def with_tangent_rule(rule: Callable[..., Tree], values: Tree, *arguments: Any) -> Tree:
+    """The constant `values`, whose tangent is `rule(values, arguments, their tangents)`.
+
+    The rule is given the values with this same derivative, so higher orders are right too, as an
+    implicit function needs. It is traced only if a derivative is taken.
+    """
+    return _with_rule(values, arguments, rule)
+
+
+@eqx.filter_custom_jvp
+def _with_rule(values: Tree, arguments: tuple, rule: Callable[..., Tree]) -> Tree:
+    return with_nan_derivative(values, dependence_on(arguments, jnp.float32))
+
+
+@_with_rule.def_jvp
+def _with_rule_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    values = _with_rule(*primals)
+    return values, primals[2](values, primals[1], tangents[1])
+
+
+def or_when_differentiated(
+    plain: Callable[..., Tree], twin: Callable[..., Tree], *given: Any
+) -> Tree:
+    """`plain(*given)`, but if a derivative is taken, `twin(*given)`, which has the same values."""
+    return _or_twin(given, plain, twin)
+
+
+@eqx.filter_custom_jvp
+def _or_twin(given: tuple, plain: Callable[..., Tree], twin: Callable[..., Tree]) -> Tree:
+    return with_nan_derivative(plain(*without_gradient(given)), dependence_on(given, jnp.float32))
+
+
+@_or_twin.def_jvp
+def _or_twin_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    values, changes = eqx.filter_jvp(lambda given: primals[2](*given), primals[:1], tangents[:1])
+
+    def filled(value: Any, change: Any) -> Any:
+        return jnp.zeros_like(value) if change is None and eqx.is_inexact_array(value) else change
+
+    return values, jax.tree.map(filled, values, changes)
+
+
 def is_traced_float(leaf: Any) -> bool:
     """Whether a derivative could be taken with respect to this leaf."""
     return eqx.is_inexact_array(leaf) and is_traced(leaf)
@@ -161,6 +203,6 @@ def with_refused_derivative(
     return _add_tangent(rule, dependence, tree)
 
 
-def never_differentiated(x: Scalar, message: str) -> Scalar:
+def never_differentiated(x: Array, message: str) -> Array:
     """`x`, which raises a TypeError as soon as a tangent reaches it, wanted or not."""
-    return _add_tangent(_raising_rule(message), x, x)
+    return x + _zero(_raising_rule(message), x)

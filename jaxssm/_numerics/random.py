@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from .arrays import is_key
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The Taylor series of the sine, which is exact to rounding on [-π/2, π/2]. XLA's own sine is
 # slower, because it is not vectorised.
@@ -47,6 +49,14 @@ def words(key: PRNGKeyArray, size: int) -> tuple[UInt32[Array, " size"], UInt32[
     """Two vectors of `size` random 32-bit words."""
     counter = jnp.arange(size, dtype=jnp.uint32)
     return threefry(jax.random.key_data(key)[-2:], jnp.zeros_like(counter), counter)
+
+
+def split(key: PRNGKeyArray, size: int) -> PRNGKeyArray:
+    """The keys that `jax.random.split` gives, in one pass."""
+    if not draws_by_position(key):
+        return jax.random.split(key, size)
+    bits = jnp.stack(words(key, size), axis=-1)
+    return jax.random.wrap_key_data(bits, impl="threefry2x32") if is_key(key) else bits
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:

@@ -54,7 +54,7 @@ class Block:
         index = self.index
         if len(index) == array.size:
             return entries.reshape(self.shape)
-        return array.reshape(-1).at[index].set(entries).reshape(self.shape)
+        return jnp.asarray(array).reshape(-1).at[index].set(entries).reshape(self.shape)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -91,7 +91,7 @@ def test_ctrl_c_stops_after_the_running_members_and_keeps_them(chunk_size, tmp_p
         if index == 5:
             at_signal.append(len(begun))
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        time.sleep(1.1 * executor._CHUNK_SECONDS)
+        time.sleep(1.1 * executor.CHUNK_SECONDS)
         return index
 
     def member(shared, index, item):

@@ -12,5 +12,6 @@
 7. `flat_directions.py` asks if a nearly singular last Hessian means unidentified parameters.
    That Hessian then gives the standard errors (`../covariance.py`).
 
-A noisy likelihood, such as a particle filter's, has a loop of its own in `monte_carlo.py`.
+A noisy likelihood, such as a particle filter's, has a loop of its own in `monte_carlo.py`. That of
+a simulator has one in `response_surface.py`, which may follow `iterated_filtering.py`.
 """

@@ -20,6 +20,7 @@ from jaxssm._numerics.arrays import select
 from jaxssm._numerics.linalg import dot
 from jaxssm._parameters.layout import Layout, Vector
 
+from ..prior import LogPrior
 from .base import AbstractOptimizer, Proposal
 from .inner_loop import Problem
 from .lbfgs import LBFGS
@@ -42,22 +43,28 @@ class _Surrogate(AbstractMethod):
 
 
 def surrogate(
-    expectation: AbstractExpectation, model: AbstractModel, data: AbstractData, layout: Layout
+    expectation: AbstractExpectation,
+    model: AbstractModel,
+    data: AbstractData,
+    layout: Layout,
+    log_prior: LogPrior | None = None,
 ) -> Objective:
-    """Minus Q(· | model), as a function of the parameters in `layout`."""
-    return Objective(model, data, _Surrogate(expectation), layout)
+    """Minus Q(· | model) and any log-prior, as a function of the parameters in `layout`."""
+    return Objective(model, data, _Surrogate(expectation), layout, log_prior=log_prior)
 
 
 def m_step(minus_q: Objective) -> Vector:
     """The natural coordinates that maximise Q: in closed form as far as the family has one."""
     assert isinstance(minus_q.method, _Surrogate)
     expectation, layout = minus_q.method.expectation, minus_q.layout
-    model, solved = expectation._partial_maximiser(minus_q.model, layout)
+    model, solved = minus_q.model, ()
+    if minus_q.log_prior is None:
+        model, solved = expectation._partial_maximiser(model, layout)
     if (rest := layout.without(solved)).size == 0:
         return layout.values(model)
     # Near its limit EM gains very little in a step, so this must be far tighter than a fit.
     tolerance = jnp.finfo(minus_q.size.dtype).eps ** 1.5 * minus_q.size
-    objective = surrogate(expectation, model, minus_q.data, rest)
+    objective = surrogate(expectation, model, minus_q.data, rest, minus_q.log_prior)
     found = maximise(Problem(objective, LBFGS(), jnp.int32(200), tolerance)).progress.best.values
     return layout.values(rest.assign(model, found))
 
@@ -80,12 +87,13 @@ class _AbstractEM(AbstractOptimizer):
         model, point = objective.model_at(values), objective.unconstrain(values)
         expectation = with_e_step(objective.method).expect(model, objective.data)
         loss, lacks_q = -expectation.log_likelihood, jnp.array(False)
+        loss = loss if objective.log_prior is None else loss - objective.log_prior_at(values)
         gradient, update = jnp.zeros_like(point), point
         # Concentrated parameters maximise the likelihood itself, as in ECME (Liu and Rubin, 1994).
         moved = np.flatnonzero(~objective.concentrated)
         layout = objective.layout.without(objective.concentrated_paths)
         if layout.size > 0:
-            minus_q = surrogate(expectation, model, objective.data, layout)
+            minus_q = surrogate(expectation, model, objective.data, layout, objective.log_prior)
             lacks_q = jnp.isfinite(loss) & ~expectation.exists(model, layout)
             local = minus_q.evaluate(point[moved])
             gradient = gradient.at[moved].set(local.gradient)

@@ -31,7 +31,7 @@ from jaxssm._numerics.linalg import diagonal, dot, matmul, matvec, outer, sandwi
 from jaxssm._numerics.platform import check_memory, eigh
 from jaxssm._parameters.layout import Vector
 
-from ..autodiff import FIT_HAS_NO_DERIVATIVE
+from ..autodiff import ENCLOSED_VALUE
 from ..information_matrices import negative_hessian
 from ..statuses import MAX_STEPS, MOVING_SUPPORT, NOISY_INFORMATION
 from .inner_loop import Problem, Progress
@@ -44,10 +44,10 @@ DEFAULT_TOLERANCE = 0.01
 _REVERSALS_BEFORE_AVERAGING, _REVERSALS_BEFORE_MEASURING = 3, 10
 # Measurements go into bins in turn, whose spread gives the error of Louis's identity.
 _BINS, _ENOUGH_DRAWS = 16, 256
-# The search stops once the relative Monte Carlo error of the information is below _PRECISE. A
+# The search stops once the relative Monte Carlo error of the information is below PRECISE. A
 # looser rule would favour draws that overstate the information. The fit warns if that error is
-# above _ROUGH, since an error twice as large moves a standard error by a quarter.
-_PRECISE, _ROUGH = 0.1, 0.22
+# above ROUGH, since an error twice as large moves a standard error by a quarter.
+PRECISE, ROUGH = 0.1, 0.22
 _PARAMETERS_AT_ONCE = 16
 
 _NO_SEARCH = (
@@ -113,7 +113,7 @@ def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Iterate, _
     model, method = objective.model_at(values), objective.method.reseeded(index)
     expectation = method.expect(model, objective.data)
     # The model may close over a traced value, which `fit` cannot see among its arguments.
-    loss = -never_differentiated(expectation.log_likelihood, FIT_HAS_NO_DERIVATIVE)
+    loss = -never_differentiated(expectation.log_likelihood, ENCLOSED_VALUE)
     lacks_q = loops.cond(
         (index == 0) & jnp.isfinite(loss),
         lambda: ~expectation.exists(model, layout),
@@ -123,8 +123,12 @@ def _draw(objective: Objective, point: Vector, index: Array) -> tuple[Iterate, _
     means = scores.mean(axis=2, keepdims=True)
     errors, paths = (scores - means).reshape(len(values), -1), scores.shape[2]
     complete = negative_hessian(Objective(model, objective.data, method, layout), expectation.q)
-    observed = complete - matmul(errors, errors.T) / paths
     gradient = -means.sum(axis=(1, 2))
+    if objective.log_prior is not None:
+        log_prior, slope = jax.value_and_grad(objective.log_prior_at)(values)
+        loss, gradient = loss - log_prior, gradient - slope
+        complete -= jax.hessian(objective.log_prior_at)(values)
+    observed = complete - matmul(errors, errors.T) / paths
     loss = jnp.where(lacks_q, jnp.inf, usable_loss(loss, observed.ravel()))
     iterate = Iterate(point, values, loss, gradient, lacks_q=lacks_q)
     return iterate, _Draw(gradient, outer(gradient, gradient), complete, observed), paths
@@ -142,7 +146,7 @@ def _scores(draws: Callable[[Vector], Array], values: Vector) -> Float[Array, "p
     return scores.reshape(-1, *shape)[:size]
 
 
-def _refuse_line_search(*_: Any, **__: Any) -> NoReturn:
+def refuse_line_search(*_: Any, **__: Any) -> NoReturn:
     """What an optax optimiser is given in place of the loss function."""
     raise TypeError(_NO_SEARCH)
 
@@ -156,7 +160,7 @@ def _average(moving: _Moving, point: Vector, has_reversed: Array) -> tuple[_Movi
     return _Moving(moving.optimizer, reversals, average, averaged), point
 
 
-def _first_state(optimizer: optax.GradientTransformation, origin: Vector) -> optax.OptState:
+def first_state(optimizer: optax.GradientTransformation, origin: Vector) -> optax.OptState:
     """The optimiser's first state, or an error if it is a quasi-Newton method."""
 
     def remembers_curvature(part: Any) -> bool:
@@ -237,7 +241,7 @@ def maximise_stochastically(problem: Problem) -> Outcome:
         gradient = vecmat(known.gradient, natural_axes) / size
         has_reversed = dot(gradient, vecmat(last.gradient, natural_axes)) < 0
         # The optimiser works on the whitened axes, whose origin is the present point.
-        extras = {"value": iterate.loss / size, "value_fn": _refuse_line_search}
+        extras = {"value": iterate.loss / size, "value_fn": refuse_line_search}
         updates, inner = optax_update(optimizer, gradient, state.moving.optimizer, vector, **extras)
         moving, moved = _average(state.moving, state.point + matvec(axes, updates), has_reversed)
 
@@ -247,7 +251,7 @@ def maximise_stochastically(problem: Problem) -> Outcome:
         wrong = is_due & (gain > 0.1 + 6 * lost)
         # The information can change fast, so it must be measured close to the final estimate.
         too_far = is_due & (gain > tolerance / 2 + 2 * lost)
-        precise = (lost <= tolerance) & ((error < _PRECISE) | (count >= _ENOUGH_DRAWS))
+        precise = (lost <= tolerance) & ((error < PRECISE) | (count >= _ENOUGH_DRAWS))
         restarts = wrong | (too_far & (steps < max_steps // 2))
         converged = is_due & precise & ~restarts
         held = jnp.where(restarts | converged, state.point - matvec(axes, gradient), state.point)
@@ -256,7 +260,7 @@ def maximise_stochastically(problem: Problem) -> Outcome:
         moving = moving._replace(optimizer=inner, reversals=jnp.where(wrong, 0, moving.reversals))
         measured, count = select(restarts, no_draws, measured), jnp.where(restarts, 0, count)
         progress = state.progress.record(iterate, steps)._replace(steps=steps + 1)
-        noisy = too_far | ~(error < _ROUGH)
+        noisy = too_far | ~(error < ROUGH)
         onward = _State(point, progress, moving, recent, measured, count, noisy, converged)
         back = state._replace(
             point=(state.point + last.point) / 2,
@@ -272,7 +276,7 @@ def maximise_stochastically(problem: Problem) -> Outcome:
     zero, no, infinity = jnp.int32(0), jnp.array(False), jnp.full_like(size, jnp.inf)
     unknown = Iterate(start, objective.constrain(start), infinity, vector, lacks_q=no)
     progress = Progress.start(unknown, problem.trace_rows)
-    moving = _Moving(_first_state(optimizer, vector), zero, start, zero)
+    moving = _Moving(first_state(optimizer, vector), zero, start, zero)
     recent = no_draws._replace(observed=matrix)
     first = _State(start, progress, moving, recent, no_draws, zero, no, no)
     return _outcome(objective, loops.while_loop(goes_on, one_draw, first))

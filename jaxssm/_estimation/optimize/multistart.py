@@ -19,10 +19,10 @@ from jaxssm._core.evaluate import evaluate
 from jaxssm._core.status import StatusCode
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import select
-from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.layout import Vector
 
 from ..statuses import UNBOUNDED
+from .fresh_likelihood import Purpose, fresh_likelihood
 from .inner_loop import Problem
 from .objective import Objective
 from .outer_loop import Outcome
@@ -31,7 +31,6 @@ from .starting_points import Region, starting_point
 
 # A start at which the model is invalid moves halfway to the first estimate, down to this share.
 _LEAST_REACH = 1 / 8
-_REPEATS_OF_MONTE_CARLO = 8
 
 
 class Starts(eqx.Module):
@@ -127,16 +126,11 @@ def _end_of(objective: Objective, outcome: Outcome) -> _End:
     """The value that a search has reached, and whether that is a maximum which can be trusted."""
     data, method, best = objective.data, objective.method, outcome.progress.best
     if isinstance(method, AbstractMonteCarlo):
-        model = objective.model_at(outcome.quadratic.values)
-        seeds = jnp.arange(_REPEATS_OF_MONTE_CARLO, dtype=jnp.int32)
-        values = sweep(lambda i: evaluate(model, data, method.reseeded(i)).log_likelihood, seeds)
-        # This is three standard errors of the difference of two such means.
-        noise = 3 * values.std(ddof=1) * (2 / len(seeds)) ** 0.5
-        value, margin, sound = (
-            values.mean(),
-            10 * SAME_MAXIMUM + jnp.nan_to_num(noise),
-            jnp.array(True),
-        )
+        values = outcome.quadratic.values
+        fresh = fresh_likelihood(objective.model_at(values), data, method, Purpose.CHOICE)
+        value, sound = fresh.log_likelihood + objective.log_prior_at(values), jnp.array(True)
+        # This is three standard errors of the difference of two such estimates.
+        margin = 10 * SAME_MAXIMUM + jnp.nan_to_num(3 * 2**0.5 * fresh.error)
     else:
         value, margin = -best.loss, jnp.full_like(best.loss, SAME_MAXIMUM)
         status = evaluate(objective.model_at(best.values), data, method).status

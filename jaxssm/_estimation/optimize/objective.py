@@ -26,6 +26,7 @@ from jaxssm._numerics.linalg import diagonal, matmul, rounding, symmetrize, vecm
 from jaxssm._parameters.layout import Layout, Vector
 
 from ..autodiff import expand, value_and_gradient
+from ..prior import LogPrior, log_prior_at, paths_read_by
 from .anchor import Anchor
 from .preconditioner import Curvature, Matrix, Preconditioner
 from .profile_hessian import Coefficients, merged, padded, profile_of
@@ -107,6 +108,23 @@ def usable_loss(loss: Scalar, gradient: Vector) -> Scalar:
     return jnp.where(jnp.isfinite(loss) & jnp.isfinite(gradient).all(), loss, jnp.inf)
 
 
+def _concentrated_paths(
+    model: AbstractModel, method: AbstractMethod, layout: Layout, log_prior: LogPrior | None
+) -> tuple[str, ...]:
+    """The fields that the method solves for. Its solution would ignore a prior on any of them."""
+    if not isinstance(method, AbstractProfiling):
+        return ()
+    paths = method.concentrated(model)
+    if log_prior is None or layout.only(paths_read_by(log_prior, model) & set(paths)).size == 0:
+        return paths
+    if not method.maximises_likelihood():
+        raise ValueError(
+            f"{method.title()} integrates the coefficients out, so `log_prior` cannot depend on "
+            "them. Leave `method` out."
+        )
+    return ()
+
+
 class Objective(eqx.Module):
     """The loss as a function of the free parameters, with some concentrated out.
 
@@ -116,6 +134,8 @@ class Objective(eqx.Module):
         held: coordinates that do not move. Each has an axis of unit curvature and no slope, on
             which it stays at one, so that nothing takes it for flat or for imprecise.
         anchor: a penalty that is added to the loss, by which a profile likelihood is found.
+        log_prior: a function of the model that is subtracted from the loss.
+        concentrated_paths: the paths of the fields that the method solves for.
     """
 
     model: AbstractModel
@@ -125,6 +145,8 @@ class Objective(eqx.Module):
     size: Scalar
     held: Held
     anchor: Anchor | None
+    log_prior: LogPrior | None
+    concentrated_paths: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -134,16 +156,12 @@ class Objective(eqx.Module):
         layout: Layout,
         held: Held = None,
         anchor: Anchor | None = None,
+        log_prior: LogPrior | None = None,
     ) -> None:
         self.model, self.data, self.method, self.layout = model, data, method, layout
-        self.held, self.anchor = held, anchor
+        self.held, self.anchor, self.log_prior = held, anchor, log_prior
+        self.concentrated_paths = _concentrated_paths(model, method, layout, log_prior)
         self.size = jnp.maximum(data.observation_count(), 1).astype(common_dtype(model))
-
-    @property
-    def concentrated_paths(self) -> tuple[str, ...]:
-        """The paths of the fields that the method solves for."""
-        method = self.method
-        return method.concentrated(self.model) if isinstance(method, AbstractProfiling) else ()
 
     @property
     def concentrated(self) -> Bool[np.ndarray, " p"]:
@@ -162,7 +180,7 @@ class Objective(eqx.Module):
             return self
         layout = self.layout.without(self.concentrated_paths)
         held = None if self.held is None else self.held[~self.concentrated]
-        return Objective(self.model, self.data, self.method, layout, held)
+        return Objective(self.model, self.data, self.method, layout, held, log_prior=self.log_prior)
 
     def rounding_error(self, iterate: Iterate) -> Scalar:
         """How far rounding alone may move the loss at `iterate`."""
@@ -199,14 +217,14 @@ class Objective(eqx.Module):
         """
         natural, pull_back = jax.vjp(self.constrain, point)
         values, found = self.concentrate(natural)
-        loss, gradient = value_and_gradient(self.method, self._natural_loss, values)
+        loss, gradient = value_and_gradient(self.method, self.natural_loss, values)
         (gradient,) = pull_back(gradient)
         point = point if found is None else jnp.where(self.concentrated, values, point)
         return Iterate(point, values, usable_loss(loss, gradient), gradient, found)
 
     def loss(self, point: Vector) -> Scalar:
         """The concentrated loss, which is +inf where the model is invalid."""
-        return self._natural_loss(self.concentrate(self.constrain(point))[0])
+        return self.natural_loss(self.concentrate(self.constrain(point))[0])
 
     def quadratic(self, iterate: Iterate) -> QuadraticModel:
         """The concentrated loss to second order, in the `searched` parameters."""
@@ -214,7 +232,7 @@ class Objective(eqx.Module):
         point, values = (x if found is None else x[~concentrated] for x in iterate[:2])
         jacobian = jax.jacfwd(searched.constrain)(point)
         measure = functools.partial(
-            expand, self.method, self._natural_loss, iterate.values, held=searched.held
+            expand, self.method, self.natural_loss, iterate.values, held=searched.held
         )
         if found is None:
             natural_gradient, slopes, products = measure(jacobian.T)
@@ -315,7 +333,13 @@ class Objective(eqx.Module):
             found = self.anchor.pulling(found, self.concentrated, self.size)
         return values.at[np.flatnonzero(self.concentrated)].set(found.values), found
 
-    def _natural_loss(self, values: Vector) -> Scalar:
+    def log_prior_at(self, values: Vector) -> Scalar:
+        """The log-prior at these natural coordinates, which is zero if there is no prior."""
+        return log_prior_at(self.log_prior, self.model_at(values))
+
+    def natural_loss(self, values: Vector) -> Scalar:
+        """The loss at these natural coordinates, with nothing concentrated out."""
         loss = -cached_log_likelihood(self.model_at(values), self.data, self.method)
+        loss = loss if self.log_prior is None else loss - self.log_prior_at(values)
         loss = loss if self.anchor is None else loss + self.anchor.penalty(values)
         return jnp.where(jnp.isfinite(loss), loss, jnp.inf)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Scalar
+from jaxtyping import PyTree, Scalar
 
 from jaxssm._numerics.linalg import matvec
 from jaxssm._parameters.layout import Vector
@@ -41,10 +41,10 @@ class Optax(AbstractOptimizer):
 
 
 def optax_update(
-    rule: optax.GradientTransformation, gradient: Vector, state: Any, at: Vector, **extras: Any
-) -> tuple[Vector, optax.OptState]:
+    rule: optax.GradientTransformation, gradient: PyTree, state: Any, at: PyTree, **extras: Any
+) -> tuple[PyTree, optax.OptState]:
     """The update of `rule` at a position, and its next state. It may ignore the `extras`."""
     rule = optax.with_extra_args_support(rule)
     with jax.numpy_dtype_promotion("standard"):  # optax mixes step counts with floats.
         updates, state = rule.update(gradient, state, at, grad=gradient, **extras)
-    return jnp.asarray(updates, gradient.dtype), state
+    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), updates, gradient), state

@@ -6,7 +6,7 @@ the standard errors. Most fits take two or three rounds. If the last Hessian may
 direction, one or two rounds without a run follow: see `flat_directions.py`.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..statuses import MAX_STEPS, NO_Q_FUNCTION, STALLED, UNBOUNDED
 from .flat_directions import FlatnessCheck, FlatnessEvidence
 from .inner_loop import Plan, Problem, Progress, run
 from .objective import Iterate, Objective, QuadraticModel
-from .preconditioner import Curvature, HessianError, Preconditioner, decompose_hessian
+from .preconditioner import Curvature, HessianError, Matrix, Preconditioner, decompose_hessian
 from .profile_hessian import padded
 from .scale_search import changed_scale, has_collapsed, is_unbounded
 from .unit_roots import NEGLIGIBLE_GAIN, at_unit_root
@@ -36,10 +36,13 @@ class Outcome(NamedTuple):
     """Where the search ended, the loss to second order there, and whether that is a maximum.
 
     Attributes:
-        unit_roots: the coordinates that ended at a unit root, if the model has lag polynomials.
+        unit_roots: the coordinates that ended at a unit root, or at another boundary that the
+            gradient cannot show.
         noise: any doubt about the Monte Carlo error of the information.
         dropped: whether the search gave way to its rival. Only `progress` then means anything.
         gain: what a Newton step would still gain, by the best Hessian since the loss last fell.
+        scatter: the Monte Carlo covariance of the point, along the axes of `quadratic`.
+        searches: the record of iterated filtering.
     """
 
     progress: Progress
@@ -50,6 +53,8 @@ class Outcome(NamedTuple):
     noise: tuple[Status, ...] = ()
     dropped: Bool[Array, ""] | None = None
     gain: Scalar | None = None
+    scatter: Matrix | None = None
+    searches: Any = None
 
 
 class _Convergence(NamedTuple):

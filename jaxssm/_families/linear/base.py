@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxssm._core.distributions import Gaussian, as_matrix
+from jaxssm._core.laws import Law
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import has_own_hook
 from jaxssm._core.simulation import Simulation, simulate_tracks
-from jaxssm._core.state_space import AbstractStateSpace, Law
+from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.status import Status, first_failure, status_if
 from jaxssm._core.steps import Step, Track, each_track, uneven_time_faults
 from jaxssm._data.base import AbstractData

@@ -16,14 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm._core.capabilities import AbstractPadding, AbstractPredicting
 from jaxssm._core.distributions import Gaussian
+from jaxssm._core.laws import Law, observation_density
 from jaxssm._core.method import Evaluation
-from jaxssm._core.state_space import (
-    AbstractStateSpace,
-    AbstractStateSpaceMethod,
-    Law,
-    observation_density,
-    state_count,
-)
+from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, state_count
 from jaxssm._core.states import States
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Origin, Track, at_last_step

@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from jaxssm._core.capabilities import AbstractExpectation, AbstractPadding, AbstractWithEStep
 from jaxssm._core.distributions import Gaussian
+from jaxssm._core.laws import draw_from
 from jaxssm._core.method import Evaluation
-from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, draw_from
+from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod
 from jaxssm._core.states import GridStates, States, invert
 from jaxssm._core.steps import Origin, Step, Track, at_last_step, each_track, time_series, unit_keys
 from jaxssm._data.base import AbstractData

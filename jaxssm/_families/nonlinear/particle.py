@@ -2,54 +2,62 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, Scalar
 
 from jaxssm._core.capabilities import (
-    AbstractMonteCarlo,
     AbstractPadding,
     AbstractSampledExpectation,
+    AbstractSimulating,
+    Swarm,
 )
+from jaxssm._core.laws import densities_of, draw_from, laws_of
 from jaxssm._core.method import Evaluation
-from jaxssm._core.state_space import (
-    AbstractStateSpace,
-    AbstractStateSpaceMethod,
-    draw_from,
-    partly_missing_status,
-    state_count,
-)
+from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, state_count
 from jaxssm._core.states import States
-from jaxssm._core.status import first_failure
-from jaxssm._core.steps import Origin, Track, each_track, time_series, unit_keys
+from jaxssm._core.steps import Origin, Track, each_track, is_panel, time_series, tracks, unit_keys
 from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded
-from jaxssm._numerics.arrays import is_traced, without_gradient
+from jaxssm._numerics import loops
+from jaxssm._numerics.arrays import cast, common_dtype
 from jaxssm._numerics.custom_derivatives import (
-    dependence_on,
-    derivative_only,
-    with_derivatives_of,
-    with_nan_derivative,
     with_refused_derivative,
 )
-from jaxssm._numerics.faults import check_count, check_key
+from jaxssm._numerics.faults import check_choice, check_count, check_key
 from jaxssm._numerics.platform import check_memory
 from jaxssm._numerics.random import draws_by_position
+from jaxssm._parameters.fields import float_leaves
 from jaxssm._parameters.layout import Layout
 
 from .kernels.backward_simulation import complete_log_likelihoods
 from .kernels.moving_support import CheckPoints, moves_support, supports_at
-from .kernels.particle_filter import Cloud, run_filter
-from .kernels.reweighting import FilterRun
+from .kernels.particle_filter import Cloud, Filter
+from .kernels.smoothness import Input, inputs_of
+from .kernels.swarm_filter import run_swarm
+from .particle_derivatives import Estimates, UnitFilter, UnitResult, is_pathwise
 from .particle_estimators import Estimator, Filtered, Forecast, Sampled, Sizes, Smoothed, Weighted
 
 _NO_DERIVATIVE = (
     "The draws of Particle, and the quantiles and intervals made from them, have no derivative: "
     "resampling makes them jump. Use the `mean` and `cov` of `smooth` or `forecast`, or hold the "
     "model and the data constant with jax.lax.stop_gradient."
+)
+_JUMPS = (
+    "The simulator or the law of the observations moves by jumps, as counts do. Use `fit` with "
+    "optimizer=IteratedFiltering(), or hold these parameters with `fixed=`."
+)
+_BRANCHES = (
+    "A test such as jnp.where(x > c, a, b) counts as a jump. If yours are continuous, say so with "
+    'Particle(gradient="pathwise").'
+)
+_NO_INITIAL_DENSITY = (
+    "Fisher's identity needs a `log_prob` in `initial_law`. Write one, use `fit` with "
+    "optimizer=IteratedFiltering(), or hold these parameters with `fixed=`."
 )
 
 
@@ -78,22 +86,6 @@ class SampledStates(ParticleStates):
         return jnp.quantile(self.draws, probability, axis=-2)
 
 
-class Estimates(NamedTuple):
-    """The result of an `Estimator`, with a leading unit axis for a panel.
-
-    Attributes:
-        estimates: the values that have derivatives.
-        draws: the values that have none.
-        dependence: a zero that depends on every input. JAX differentiates it whenever it
-            differentiates an input, which lets the derivative of a draw be refused with an error.
-    """
-
-    estimates: PyTree
-    draws: Any
-    effective_size: Float[Array, "*units T"]
-    dependence: Scalar
-
-
 def _sampled(total: Evaluation, found: Estimates, draws: Array) -> SampledStates:
     """The result of `smooth` or `forecast`, whose `draws` raise an error if differentiated."""
     sizes = found.effective_size[..., -draws.shape[-3] :]
@@ -102,22 +94,27 @@ def _sampled(total: Evaluation, found: Estimates, draws: Array) -> SampledStates
     return SampledStates(mean, cov, total.log_likelihood, total.status, sizes, draws)
 
 
-class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
+class Particle(AbstractStateSpaceMethod, AbstractSimulating, AbstractPadding):
     """A particle filter and smoother, or sequential Monte Carlo (SMC), for any state-space model.
 
     It is the bootstrap filter, or a guided filter if the model has a `proposal_law`. The likelihood
-    is an unbiased estimate, in memory that does not grow with the series.
+    is an unbiased estimate, in memory that does not grow with the series. The laws of the state may
+    be simulators, without a density.
 
-    The derivatives are not those of that estimate, which resampling makes jump. They come from
-    paths drawn by backward simulation: the gradient by Fisher's identity and the Hessian by
-    Louis's. Means and covariances get theirs by reweighting the particles too. All are consistent,
-    and need memory for every particle at every step. Draws have no derivative, and there is none
-    with respect to a value that enters an equation without noise, or moves the support of a law.
+    The derivatives are not those of that estimate, which resampling makes jump. They are consistent
+    estimates of the true ones, and need memory for every particle at every step. One that is not
+    valid is NaN, and draws have none.
 
     Args:
         key: a JAX random key. The same key gives the same result.
         particles: the number of particles, at least two.
         resample_below: resample when the effective sample size is below this share of them.
+        gradient: `"fisher"` averages over paths drawn by backward simulation, by the identities of
+            Fisher and Louis. It needs densities, and noise in every equation that a parameter
+            enters. `"pathwise"` is the MOP-α estimator, which differentiates the simulator, so its
+            draws must be continuous. By default it is the first of these that is valid.
+        alpha: the discount of the pathwise estimator. One below 1, such as 0.97, lowers the
+            variance on a long series, and adds a bias. `fit` always uses 1.
 
     References:
         Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian Bayesian state
@@ -128,6 +125,9 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
 
         Louis (1982), "Finding the observed information matrix when using the EM algorithm".
 
+        Tan, Hooker and Ionides (2024), "Accelerated inference for partially observed Markov
+            processes using automatic differentiation".
+
     Examples:
         >>> method = ssm.Particle(jax.random.key(0), 1000)
         >>> ssm.filter(ssm.TanhModel(), [0.5, -0.2, 1.0], method=method).effective_size.shape
@@ -137,17 +137,28 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
     key: PRNGKeyArray
     particles: int = eqx.field(static=True)
     resample_below: float = eqx.field(static=True)
+    gradient: str | None = eqx.field(static=True, default=None, metadata={"added_in": 4})
+    alpha: float = eqx.field(static=True, default=1.0, metadata={"added_in": 4})
 
     pads_by_branching: ClassVar[bool] = True
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect", "filter", "smooth", "forecast")
 
     def __init__(
-        self, key: PRNGKeyArray, particles: int = 1000, resample_below: float = 0.5
+        self,
+        key: PRNGKeyArray,
+        particles: int = 1000,
+        resample_below: float = 0.5,
+        gradient: str | None = None,
+        alpha: float = 1.0,
     ) -> None:
         check_key(key)
-        if not 0 <= resample_below <= 1:
-            raise ValueError(f"`resample_below` must be from 0 to 1, but is {resample_below}.")
+        for name, share in (("resample_below", resample_below), ("alpha", alpha)):
+            if isinstance(share, str) or not 0 <= share <= 1:
+                raise ValueError(f"`{name}` must be from 0 to 1, but is {share!r}.")
+        if gradient is not None:
+            check_choice("gradient", gradient, ("fisher", "pathwise"))
         self.key, self.resample_below = key, float(resample_below)
+        self.gradient, self.alpha = gradient, float(alpha)
         self.particles = check_count("particles", particles, 2)
 
     def evaluate(self, model: AbstractStateSpace, data: AbstractData) -> Evaluation:
@@ -180,11 +191,51 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
         return _sampled(total, found, found.draws[2])
 
     def expect(self, model: AbstractStateSpace, data: AbstractData) -> AbstractSampledExpectation:
-        total, (weights, (paths, points), _, _) = self.run(model, data, Weighted())
+        by_densities = dataclasses.replace(self, gradient="fisher")
+        total, (weights, (paths, points), _, _) = by_densities.run(model, data, Weighted())
         return _PathExpectation(*total[:2], data, paths.states, weights, points)
 
     def reseeded(self, index: Integer[Array, ""]) -> Self:
         return dataclasses.replace(self, key=jax.random.fold_in(self.key, index))
+
+    def uses_fishers_identity(self, model: Any, data: AbstractData, layout: Layout) -> bool:
+        found = _survey(model, data, self.gradient)
+        return not found.is_pathwise and layout.only(found.without_gradient).size == 0
+
+    def pathwise(self, model: Any, data: AbstractData, layout: Layout) -> Self | None:
+        if self.gradient == "fisher" or layout.only(_survey(model, data, self.gradient).rough).size:
+            return None
+        return dataclasses.replace(self, gradient="pathwise", alpha=1.0)
+
+    def lacks_gradient(self, model: Any, data: AbstractData, layout: Layout) -> str | None:
+        found = _survey(model, data, self.gradient)
+        if not (names := [f"`{x.path}`" for x in layout.only(found.without_gradient).blocks]):
+            return None
+        cause = _NO_INITIAL_DENSITY
+        if found.is_pathwise:
+            cause = _JUMPS if self.gradient == "pathwise" else f"{_JUMPS} {_BRANCHES}"
+        return f"There is no derivative with respect to {', '.join(names)}. {cause}"
+
+    def initial_values(self, model: Any, data: AbstractData) -> tuple[str, ...]:
+        return _survey(model, data, self.gradient).initial_values
+
+    def swarm_size(self) -> int:
+        return self.particles
+
+    def filter_swarm(
+        self, model_at: Callable[[Array], Any], swarm: Swarm, data: AbstractData
+    ) -> tuple[Float[Array, "particles p"], Scalar]:
+        def one_unit(points: Array, item: tuple[Track, PRNGKeyArray]) -> tuple[Array, Scalar]:
+            track, key = item
+            return run_swarm(
+                lambda x: laws_of(model_at(x), track), swarm._replace(points=points), track, key
+            )
+
+        items = (tracks(data), unit_keys(self.key, data))
+        if not is_panel(data):
+            return one_unit(swarm.points, items)
+        points, values = loops.scan(one_unit, swarm.points, items)
+        return points, values.sum()
 
     def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float | None:
         return 2e-8 * self.particles * state_count(model) if draws_by_position(self.key) else None
@@ -199,11 +250,7 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
         estimator: Estimator,
         origin: Origin | None = None,
     ) -> tuple[Evaluation, Estimates]:
-        """Filter each unit, and return the log-likelihood and what `estimator` estimates.
-
-        The filter itself is never differentiated. Its results take their derivatives from the
-        estimator's `surrogate`.
-        """
+        """Filter each unit, and return the log-likelihood and what `estimator` estimates."""
         y = time_series(data).y
         states = jax.eval_shape(lambda: draw_from(model.initial_law(), self.key, y.dtype)).size
         sizes = Sizes(math.prod(y.shape[:-2]), y.shape[-2], y.shape[-1], states, self.particles)
@@ -216,41 +263,48 @@ class Particle(AbstractStateSpaceMethod, AbstractMonteCarlo, AbstractPadding):
 
         require_memory(estimator.memory(sizes), "This request")
 
-        def estimate(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
-            filter_key, key = jax.random.split(key)
-            filtered = run_filter(
-                model, track, filter_key, self.particles, self.resample_below, padded
-            )
-            return (*filtered, key), estimator.estimate(FilterRun(model, track, *filtered, key))
-
-        def surrogate(run: FilterRun, draws: Any, encloses: bool = False) -> tuple[Scalar, PyTree]:
+        def before_derivative() -> None:
             require_memory(estimator.derivative_memory(sizes) + sizes.check_points, "A derivative")
-            return estimator.surrogate(run, draws, encloses)
 
-        def one_unit(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> tuple:
-            # The conversion finds any traced values that the model closes over.
-            closed = eqx.filter_closure_convert(estimate, model, track, key)
-            constant, arguments = without_gradient((closed, (model, track, key)))
-            filtered, (estimates, draws) = constant(*arguments)
-            run, values = FilterRun(model, track, *filtered), (jnp.zeros((), y.dtype), estimates)
-            # A custom derivative rule cannot see enclosed values, so then the surrogate is added as
-            # a term whose value is zero.
-            if estimator.differentiable and is_traced(closed):
-                changes = derivative_only(surrogate(run, draws, encloses=True))
-                values = jax.tree.map(jnp.add, values, changes)
-            elif estimator.differentiable:
-                values = with_derivatives_of(surrogate, values, run, draws)
-            dependence = dependence_on((closed, model, track), y.dtype)
-            effective = with_nan_derivative(run.history.effective_size, dependence)
-            terms = run.history.terms.at[0].add(values[0])
-            gaps = partly_missing_status(model, track, run.last.particles[0])
-            status = first_failure(gaps, run.history.status())
-            return terms, status, Estimates(values[1], draws, effective, dependence)
+        settings = Filter(self.particles, self.resample_below, padded)
+        unit = UnitFilter(settings, estimator, self.gradient, self.alpha, before_derivative)
+
+        def one_unit(model: AbstractStateSpace, track: Track, key: PRNGKeyArray) -> UnitResult:
+            return unit(laws_of(model, track), track, key)
 
         keys = unit_keys(self.key, data)
         total, found = self._filter_units(one_unit, model, data, keys, origin=origin)
         # The likelihood's terms have no derivatives of their own, so none are offered.
         return total._replace(terms=None), found._replace(dependence=found.dependence.sum())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Survey:
+    """What a model's code shows of its derivatives, with parameters named by their paths."""
+
+    is_pathwise: bool
+    rough: tuple[str, ...]
+    without_gradient: tuple[str, ...]
+    initial_values: tuple[str, ...]
+
+
+def _survey(model: AbstractStateSpace, data: AbstractData, gradient: str | None) -> _Survey:
+    def look() -> _Survey:
+        typed, series = cast((model, data), common_dtype((model, data)))
+        track = jax.tree.map(lambda x: x[0] if is_panel(data) else x, tracks(series))
+        laws = laws_of(typed, track)
+        inputs = inputs_of(laws, track, gradient == "pathwise").model
+
+        def paths(test: Callable[[Input], bool]) -> tuple[str, ...]:
+            pairs = zip(float_leaves(model), inputs, strict=True)
+            return tuple(leaf.path for leaf, x in pairs if test(x))
+
+        pathwise, rough = is_pathwise(laws, track, gradient), paths(lambda x: x.rough)
+        unseen = () if densities_of(laws, track)[0] else paths(lambda x: x.initial)
+        initial_values = paths(lambda x: x.initial and not x.later)
+        return _Survey(pathwise, rough, rough if pathwise else unseen, initial_values)
+
+    return eqx.filter_eval_shape(look)
 
 
 class _PathExpectation(AbstractSampledExpectation):
@@ -263,7 +317,7 @@ class _PathExpectation(AbstractSampledExpectation):
 
     def draws(self, model: AbstractStateSpace) -> Float[Array, "units draws"]:
         def one_unit(track: Track, paths: Array) -> Float[Array, " draws"]:
-            return complete_log_likelihoods(model, track, paths)[0]
+            return complete_log_likelihoods(laws_of(model, track), track, paths)[0]
 
         return jnp.atleast_2d(each_track(one_unit, self.data, self.paths))
 
@@ -273,7 +327,7 @@ class _PathExpectation(AbstractSampledExpectation):
     def exists(self, model: AbstractStateSpace, layout: Layout) -> Bool[Array, ""]:
         def moves(track: Track, points: CheckPoints) -> Bool[Array, ""]:
             def check(values: Array, _: None) -> Any:
-                return supports_at(layout.assign(model, values), track, points)
+                return supports_at(laws_of(layout.assign(model, values), track), track, points)
 
             return moves_support(check, layout.values(model), None)[0].any()
 

@@ -1,7 +1,8 @@
 """What each verb estimates from a particle filter, and how those estimates get their derivatives.
 
 Each verb has an `Estimator`, which `Particle.run` applies to every unit. `kernels/reweighting.py`
-explains the derivatives, and the term "log-ratio".
+explains the derivatives by Fisher's identity, and the term "log-ratio". `kernels/pathwise.py`
+explains the pathwise ones.
 """
 
 import dataclasses
@@ -11,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxssm._core.state_space import state_density
+from jaxssm._core.laws import state_density
 from jaxssm._core.steps import Track
+from jaxssm._numerics.arrays import without_gradient
 from jaxssm._numerics.custom_derivatives import derivative_only
 from jaxssm._numerics.resampling import systematic
 
-from .kernels.backward_simulation import Paths
+from .kernels.backward_simulation import Paths, lineages
 from .kernels.moving_support import CheckPoints
 from .kernels.particle_filter import Cloud, draw_each
-from .kernels.reweighting import FilterRun, with_supports_checked
+from .kernels.reweighting import FilterRun
 
 
 def _moments(draws: Float[Array, "T n d"], ratios: Array | None = None) -> tuple[Array, Array]:
@@ -29,6 +31,10 @@ def _moments(draws: Float[Array, "T n d"], ratios: Array | None = None) -> tuple
     mean = jnp.sum(weights * draws, axis=1)
     errors = draws - mean[:, None]
     return mean, jnp.matmul(errors.mT, weights * errors, precision="highest")
+
+
+def _with_derivatives(values: PyTree, of: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, values, derivative_only(of))
 
 
 class Sizes(NamedTuple):
@@ -61,9 +67,11 @@ class Estimator:
 
     Attributes:
         differentiable: whether the log-likelihood and the estimates have derivatives.
+        draws_paths: whether the result holds paths of the state.
     """
 
     differentiable: ClassVar[bool] = True
+    draws_paths: ClassVar[bool] = False
 
     def estimate(self, run: FilterRun) -> tuple[PyTree, Any]:
         """The estimates, which get derivatives from `reweighted`, and any draws, which get none."""
@@ -95,11 +103,14 @@ class Estimator:
         """The same for a derivative, whose backward pass keeps the paths of every unit."""
         return sizes.steps * sizes.cloud + (2 * sizes.units + 1) * sizes.paths
 
-    def surrogate(self, run: FilterRun, draws: Any, encloses: bool) -> tuple[Scalar, PyTree]:
+    def surrogate(self, run: FilterRun, draws: Any) -> tuple[Scalar, PyTree]:
         """Expressions whose derivatives are those of the log-likelihood and of the estimates."""
         observed, whole = run.path_log_ratios(self.paths(run, draws))
-        values = jnp.log(jnp.exp(observed).mean()), self.reweighted(run, draws, whole)
-        return with_supports_checked(values, run, self.check_points(run, draws), encloses)
+        return jnp.log(jnp.exp(observed).mean()), self.reweighted(run, draws, whole)
+
+    def pathwise(self, run: FilterRun) -> tuple[PyTree, Any]:
+        """`estimate` with pathwise derivatives, from a filter that has them."""
+        return self.estimate(run)
 
 
 class Filtered(Estimator):
@@ -123,6 +134,8 @@ class Filtered(Estimator):
 class Smoothed(Estimator):
     """Paths from the smoothing law, and their moments."""
 
+    draws_paths: ClassVar[bool] = True
+
     def memory(self, sizes: Sizes) -> int:
         return sizes.steps * sizes.cloud + (sizes.units + 2) * sizes.paths
 
@@ -135,6 +148,12 @@ class Smoothed(Estimator):
 
     def reweighted(self, run: FilterRun, draws: Paths, whole: Float[Array, " n"]) -> PyTree:
         return _moments(draws.states, whole)
+
+    def pathwise(self, run: FilterRun) -> tuple[PyTree, Paths]:
+        moments, paths = self.estimate(without_gradient(run))
+        return _with_derivatives(
+            moments, _moments(lineages(run.history), run.last.log_weights)
+        ), paths
 
     def paths(self, run: FilterRun, draws: Paths) -> Paths:
         return draws
@@ -165,6 +184,7 @@ class Sampled(Estimator):
     count: int
 
     differentiable: ClassVar[bool] = False
+    draws_paths: ClassVar[bool] = True
 
     def memory(self, sizes: Sizes) -> int:
         paths = sizes._replace(particles=self.count).paths
@@ -209,6 +229,18 @@ class Forecast(Estimator):
         return _moments(draws[2]), draws
 
     def reweighted(self, run: FilterRun, draws: tuple, whole: Float[Array, " n"]) -> PyTree:
+        return self._weighted(run, draws, run.filter_log_ratios())
+
+    def pathwise(self, run: FilterRun) -> tuple[PyTree, tuple[Array, Array, Array]]:
+        moments, draws = self.estimate(without_gradient(run))
+        clouds, (rows, _, drawn) = run.history.clouds, draws
+        states = jax.vmap(lambda x, rows: x[rows])(clouds.particles[-self.steps :], rows)
+        weighted = self._weighted(run, (rows, states, drawn), derivative_only(clouds.log_weights))
+        return _with_derivatives(moments, weighted), draws
+
+    def _weighted(self, run: FilterRun, draws: tuple, filtered: Float[Array, "T n"]) -> PyTree:
+        """The moments, given the log-ratios of the `filtered` particles."""
+
         def step_ratios(ratios: Array, draws: tuple, now: Track) -> Array:
             rows, states, drawn = draws
 
@@ -218,7 +250,7 @@ class Forecast(Estimator):
             return ratios[rows] + derivative_only(jax.vmap(density)(states, drawn))
 
         future = slice(-self.steps, None)
-        ratios = jax.vmap(step_ratios)(run.filter_log_ratios()[future], draws, run.track.at(future))
+        ratios = jax.vmap(step_ratios)(filtered[future], draws, run.track.at(future))
         return _moments(draws[2], ratios)
 
     def check_points(self, run: FilterRun, draws: tuple) -> CheckPoints:

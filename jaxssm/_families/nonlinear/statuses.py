@@ -30,3 +30,11 @@ NO_MODE = register_status(
     "The iteration did not reach a maximum{place}, so the estimate and its variance there are "
     'unreliable. Raise `max_steps`, or use iteration="newton".',
 )
+DEGENERATE_PATHS = register_status(
+    36,
+    "DEGENERATE_PATHS",
+    Severity.DOUBT,
+    "The paths have degenerated: they descend from fewer than ten particles{place} and before, so "
+    "their spread there is too small. Without a density for the transition they can only follow "
+    "their ancestors. Raise `particles`, or give the transition a `log_prob`.",
+)

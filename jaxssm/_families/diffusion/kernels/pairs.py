@@ -49,10 +49,11 @@ class Densities(NamedTuple):
 def pairs_of(data: AbstractData, coordinate: Coordinate) -> Pairs:
     """The pairs of a series or a panel. A pair with missing rows between has a longer `dt`."""
     track = tracks(data)
-    y, index = track.y[..., 0], track.steps.index
+    y = track.y[..., 0]
+    rows = lax.broadcasted_iota(jnp.int32, y.shape, y.ndim - 1)
     times = time_series(data).split_times() or Times.of(track.steps.time)
     seen = ~jnp.isnan(y)
-    latest = lax.cummax(jnp.where(seen, index, -1), axis=y.ndim - 1)
+    latest = lax.cummax(jnp.where(seen, rows, -1), axis=y.ndim - 1)
     before = jnp.concatenate([jnp.full_like(latest[..., :1], -1), latest[..., :-1]], axis=-1)
     observed = (seen & (before >= 0)).ravel()
     now = [jnp.broadcast_to(x, y.shape) for x in (y, *times)]

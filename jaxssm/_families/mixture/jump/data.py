@@ -197,8 +197,12 @@ class JumpPaths(AbstractUnitData):
         return self
 
     def resampled(self, key: PRNGKeyArray) -> AbstractData:
-        size = self.statistics.shape[-1]
-        return jax.tree.map(lambda x: x[..., jax.random.randint(key, (size,), 0, size)], self)
+        size = self._unit_count()
+        return self._units_at(jax.random.randint(key, (size,), 0, size))
+
+    def _units_at(self, positions: Int[Array, " n"]) -> Self:
+        rows = jnp.asarray(self.statistics)[..., positions]
+        return jax.tree.map(lambda _: jnp.where((positions < 0)[None, None], 0, rows), self)
 
     @classmethod
     def padded(cls, members: Sequence["JumpPaths"]) -> Sequence["JumpPaths"]:

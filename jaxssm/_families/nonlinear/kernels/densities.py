@@ -4,12 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jaxssm._core.state_space import (
-    AbstractStateSpace,
-    observation_density,
-    stand_in,
-    state_density,
-)
+from jaxssm._core.laws import Laws, has_density, observation_density, stand_in, state_density
 from jaxssm._core.steps import Step, Track, check_start
 from jaxssm._numerics.arrays import Tree
 
@@ -25,7 +20,7 @@ def starting_law(track: Track, initial: Tree) -> Tree:
 class LogDensities:
     """The factors of p(states, observations), in logarithms. Missing values are left out."""
 
-    def __init__(self, model: AbstractStateSpace, track: Track) -> None:
+    def __init__(self, model: Laws, track: Track) -> None:
         self.model, self.track, self.filler = model, track, stand_in(track.y)
 
     def transition(self, x: Float[Array, " d"], new: Float[Array, " d"], step: Step) -> Scalar:
@@ -44,7 +39,11 @@ class LogDensities:
         if self.track.start is not None:
             return jnp.zeros_like(states[:, 0])
         law, now = self.model.initial_law(), self.track.at(0)
-        return jax.vmap(lambda x: state_density(law, x) + self.observation(x, now))(states)
+        seen = jax.vmap(lambda x: self.observation(x, now))(states)
+        # Without a density, whatever moves the first state is given no derivative.
+        return (
+            seen + jax.vmap(lambda x: state_density(law, x))(states) if has_density(law) else seen
+        )
 
     def later(
         self, before: Float[Array, "n d"], after: Float[Array, "n d"], now: Track

@@ -17,13 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.state_space import (
-    AbstractStateSpace,
-    Law,
-    observation_density,
-    stand_in,
-    state_density,
-)
+from jaxssm._core.laws import Law, Laws, has_density, observation_density, stand_in, state_density
 from jaxssm._core.steps import Step, Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.linalg import rounding
@@ -90,7 +84,7 @@ def _support_at(law: Law, value: Float[Array, " n"], density: Scalar) -> _Suppor
     return _Support(density, jnp.concatenate(edges), jnp.array(True))
 
 
-def supports_at(model: AbstractStateSpace, track: Track, points: CheckPoints) -> list[_Support]:
+def supports_at(model: Laws, track: Track, points: CheckPoints) -> list[_Support]:
     """The `_Support` of each of the model's laws at the test points."""
     filler = stand_in(track.y)
 
@@ -115,7 +109,7 @@ def supports_at(model: AbstractStateSpace, track: Track, points: CheckPoints) ->
         each(model.transition_law, moves, track.at(slice(1, None)).steps),
         jax.vmap(observed)(points.states, track.at(slice(None))),
     ]
-    if points.first is not None:
+    if points.first is not None and has_density(model.initial_law()):
         supports.append(jax.vmap(lambda x: drawn(model.initial_law(), x))(points.first))
     if points.forecasts is not None:
         future = track.at(slice(-len(points.forecasts[0]), None)).steps

@@ -1,25 +1,28 @@
 """The particle filter of one series: sequential importance sampling with resampling."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.state_space import AbstractStateSpace, Law, draw_from, state_density
+from jaxssm._core.laws import Law, Laws, draw_from, state_density
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import prepend
 from jaxssm._numerics.plan import branch
-from jaxssm._numerics.random import normals
+from jaxssm._numerics.random import normals, split
 from jaxssm._numerics.resampling import systematic
 
 from ..statuses import COLLAPSE, FEW_PARTICLES
 from .densities import LogDensities, starting_law
+from .pathwise import change_of, discounted, guarded_densities
 
 
 class Cloud(NamedTuple):
@@ -49,6 +52,8 @@ class History(NamedTuple):
     Attributes:
         parents: the index of each particle's ancestor in the cloud of the step before.
         terms: the estimate of log p(y[t] | the past).
+        at_edge: for pathwise derivatives, whether the particles straddle an edge of the support of
+            the observation.
     """
 
     clouds: Cloud
@@ -57,6 +62,7 @@ class History(NamedTuple):
     cov: Float[Array, "T d d"]
     effective_size: Float[Array, " T"]
     terms: Float[Array, " T"]
+    at_edge: Bool[Array, " T"] | None
 
     def status(self) -> Status:
         """The first reason, if any, to distrust the pass."""
@@ -69,21 +75,19 @@ class History(NamedTuple):
         )
 
 
-def draw_each(law_of: Callable[[Array], Law], xs: Float[Array, "n d"], key: PRNGKeyArray) -> Array:
+def draw_each(law_of: Callable[[Any], Law], xs: PyTree, key: PRNGKeyArray) -> Float[Array, "n d"]:
     """One draw from `law_of(x)` for each row x of `xs`."""
-    example = law_of(xs[0])
+    like, example = jax.tree.leaves(xs)[0], law_of(jax.tree.map(lambda x: x[0], xs))
     if isinstance(example, Gaussian):
         # One call for all the random numbers is far faster than a key for each particle.
-        noise = normals(key, (len(xs), example.size or 1), xs.dtype)
-        draws = jax.vmap(lambda x, z: law_of(x).from_standard(z))(xs, noise)  # pyright: ignore[reportAttributeAccessIssue]
-        return draws.astype(xs.dtype)
-    keys = jax.random.split(key, len(xs))
-    return jax.vmap(lambda x, key: draw_from(law_of(x), key, xs.dtype))(xs, keys)
+        noise = normals(key, (len(like), example.size or 1), like.dtype)
+        return jax.vmap(lambda x, z: law_of(x).from_standard(z))(xs, noise).astype(like.dtype)
+    return jax.vmap(lambda x, key: draw_from(law_of(x), key, like.dtype))(xs, split(key, len(like)))
 
 
-def _normalised(particles: Array, log_weights: Float[Array, " n"]) -> tuple[Cloud, Scalar]:
+def normalised(particles: Array, log_weights: Float[Array, " n"]) -> tuple[Cloud, Scalar]:
     """The cloud, and the log of its total weight. After a collapse the weights are equal."""
-    peak = log_weights.max()
+    peak = lax.stop_gradient(log_weights).max()
     # XLA's maximum may pass over NaN, which must not be taken for a collapse.
     shifted = jnp.where(jnp.isfinite(peak) | jnp.isnan(log_weights), log_weights - peak, 0)
     weights = jnp.exp(shifted)
@@ -91,49 +95,65 @@ def _normalised(particles: Array, log_weights: Float[Array, " n"]) -> tuple[Clou
     return Cloud(particles, shifted - jnp.log(total), weights / total), peak + jnp.log(total)
 
 
-def _history(cloud: Cloud, parents: Int[Array, " n"], term: Scalar) -> History:
-    return History(cloud, parents, *cloud.moments(), cloud.effective_size(), term)
+class Filter(NamedTuple):
+    """The settings of a particle filter.
+
+    Attributes:
+        size: the number of particles.
+        threshold: it resamples when the effective sample size is below this share of them.
+        padded: whether the track ends in padding, in which the cloud stays as it is.
+        alpha: the discount of pathwise derivatives, or `None` if it is not to be differentiated.
+    """
+
+    size: int
+    threshold: float
+    padded: bool
+    alpha: float | None = None
 
 
 def run_filter(
-    model: AbstractStateSpace,
-    track: Track,
-    key: PRNGKeyArray,
-    size: int,
-    threshold: float,
-    padded: bool = False,
+    model: Laws, track: Track, key: PRNGKeyArray, settings: Filter
 ) -> tuple[Cloud, History]:
-    """Filter with `size` particles, and return the last cloud and the history.
+    """The last cloud and the history.
 
-    It resamples when the effective sample size is below `threshold * size`. The random numbers of a
-    step depend on its index alone, so a filter that stops and is continued draws the same ones.
-    If the track is `padded`, the cloud stays as it is in the padding.
+    The random numbers of a step depend on its index alone, so a filter that stops and is continued
+    draws the same ones.
     """
+    size, threshold, padded, alpha = settings
     densities, dtype = LogDensities(model, track), track.y.dtype
     identity, uniform = jnp.arange(size, dtype=jnp.int32), jnp.full(size, -math.log(size), dtype)
     identity, uniform, _ = loops.alike((identity, uniform, track.y))
+    no_edge = None if alpha is None else jnp.array(False)
+
+    def history(cloud: Cloud, parents: Array, term: Scalar, at_edge: Array | None) -> History:
+        return History(cloud, parents, *cloud.moments(), cloud.effective_size(), term, at_edge)
 
     def weigh(xs: Array, log_weights: Array, parents: Array, now: Track) -> tuple[Cloud, History]:
-        log_weights += jax.vmap(lambda x: densities.observation(x, now))(xs)
-        cloud, term = _normalised(xs, log_weights)
-        return cloud, _history(cloud, parents, term)
+        density = functools.partial(densities.observation, now=now)
+        found = (jax.vmap(density)(xs), None) if alpha is None else guarded_densities(density, xs)
+        cloud, term = normalised(xs, log_weights + found[0])
+        return cloud, history(cloud, parents, term, found[1])
 
     def step(cloud: Cloud, now: Track) -> tuple[Cloud, History]:
         pick_key, move_key = jax.random.split(jax.random.fold_in(key, now.steps.index))
+        held = cloud if alpha is None else lax.stop_gradient(cloud)
 
         def resample() -> tuple[Array, Array, Array]:
-            parents = systematic(pick_key, cloud.weights, size)
+            parents = systematic(pick_key, held.weights, size)
             return cloud.particles[parents], uniform, parents
 
-        depleted = cloud.effective_size() < threshold * size
-        kept = (cloud.particles, cloud.log_weights, identity)
+        depleted = held.effective_size() < threshold * size
+        kept = (cloud.particles, held.log_weights, identity)
         before, log_weights, parents = branch(depleted, resample, lambda: kept)
+        if alpha is not None:
+            weights = jnp.where(depleted, 1 / size, held.weights)
+            log_weights += discounted(change_of(cloud.log_weights)[parents], weights, alpha)
         particles, correction = _propagate(densities, before, now, move_key)
         return weigh(particles, log_weights + correction, parents, now)
 
     def step_unless_padding(cloud: Cloud, now: Track) -> tuple[Cloud, History]:
         def stay() -> tuple[Cloud, History]:
-            return cloud, _history(cloud, identity, jnp.zeros((), dtype))
+            return cloud, history(cloud, identity, jnp.zeros((), dtype), no_edge)
 
         return loops.cond(now.steps.index >= 0, lambda: step(cloud, now), stay)
 
@@ -144,6 +164,15 @@ def run_filter(
         step_unless_padding if padded else step, cloud, track.at(slice(1, None))
     )
     return last, prepend(opening, rest)
+
+
+def check_state_size(before: Float[Array, "n d"], after: Float[Array, "n m"]) -> None:
+    """Raise unless the transition draws as many states as it was given."""
+    if after.shape != before.shape:
+        raise ValueError(
+            f"`initial_law` draws {before.shape[1]} state(s), but `transition_law` "
+            f"{after.shape[1]}. Give the initial mean as a vector."
+        )
 
 
 def _propagate(
@@ -157,11 +186,7 @@ def _propagate(
 
     def bootstrap() -> tuple[Array, Array]:
         after = draw_each(lambda x: model.transition_law(x, now.steps), before, key)
-        if after.shape != before.shape:
-            raise ValueError(
-                f"`initial_law` draws {before.shape[1]} state(s), but `transition_law` "
-                f"{after.shape[1]}. Give the initial mean as a vector."
-            )
+        check_state_size(before, after)
         return after, jnp.zeros_like(after[:, 0])
 
     def proposal(x: Array) -> Law:

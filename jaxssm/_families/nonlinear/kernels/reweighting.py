@@ -17,14 +17,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxssm._core.state_space import AbstractStateSpace
+from jaxssm._core.laws import Laws
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
-from jaxssm._numerics.arrays import Tree, prepend, without_gradient
+from jaxssm._numerics.arrays import prepend, without_gradient
 from jaxssm._numerics.custom_derivatives import (
     derivative_only,
     is_traced_float,
-    with_nan_derivative_in,
 )
 
 from .backward_simulation import Paths, complete_log_likelihoods, simulate_backwards
@@ -36,7 +35,7 @@ from .particle_filter import Cloud, History
 class FilterRun(NamedTuple):
     """One unit's particle filter, with its inputs and a key for any further draws."""
 
-    model: AbstractStateSpace
+    model: Laws
     track: Track
     last: Cloud
     history: History
@@ -91,11 +90,11 @@ class FilterRun(NamedTuple):
         return prepend(first, loops.scan(step, first, items)[1])
 
 
-def with_supports_checked(tree: Tree, run: FilterRun, points: CheckPoints, encloses: bool) -> Tree:
-    """`tree`, with NaN derivatives in every input that moves the support of a law.
+def moved_supports(run: FilterRun, points: CheckPoints, encloses: bool) -> tuple[PyTree, PyTree]:
+    """The traced inputs, as the model and the track, and flags for those that move a support.
 
     `encloses` says that the model closes over traced values, which are then inputs too. If the
-    filter has collapsed, all the derivatives are NaN.
+    filter has collapsed, all are flagged.
     """
     track, check = run.track._replace(start=None), functools.partial(supports_at)
     if encloses:
@@ -109,5 +108,4 @@ def with_supports_checked(tree: Tree, run: FilterRun, points: CheckPoints, enclo
 
     collapsed = ~jnp.isfinite(run.history.terms).all()
     moves = moves_support(check_at, *without_gradient(inputs))
-    flags = jax.tree.map(lambda x: x | collapsed, moves)
-    return with_nan_derivative_in(tree, inputs, flags, track.y.dtype)
+    return inputs, jax.tree.map(lambda x: x | collapsed, moves)
