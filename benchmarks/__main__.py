@@ -8,7 +8,7 @@ import platform
 
 import jax
 
-from . import competition, diffusion, linear, mixture, multiplicative, particle, wide
+from . import competition, diffusion, linear, mixture, multiplicative, particle, research, wide
 from .harness import measure
 
 WORKLOADS = dict(
@@ -35,6 +35,10 @@ WORKLOADS = dict(
             linear.square_root_gradient,
             linear.structural_gradient,
             multiplicative.exact_filter,
+            research.pathwise_gradient,
+            research.iterated_filtering,
+            research.training,
+            research.training_a_large_network,
         ],
         start=1,
     )

@@ -6,13 +6,16 @@ a particle filter. Written out as here, the same rounds fuse into one pass.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.random import define_prng_impl
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .arrays import is_key
+from .plan import on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 # The Taylor series of the sine, which is exact to rounding on [-π/2, π/2]. XLA's own sine is
@@ -47,16 +50,56 @@ def draws_by_position(key: PRNGKeyArray) -> bool:
 
 def words(key: PRNGKeyArray, size: int) -> tuple[UInt32[Array, " size"], UInt32[Array, " size"]]:
     """Two vectors of `size` random 32-bit words."""
-    counter = jnp.arange(size, dtype=jnp.uint32)
-    return threefry(jax.random.key_data(key)[-2:], jnp.zeros_like(counter), counter)
+    return _counted(jax.random.key_data(key)[-2:], (size,))
 
 
-def split(key: PRNGKeyArray, size: int) -> PRNGKeyArray:
-    """The keys that `jax.random.split` gives, in one pass."""
-    if not draws_by_position(key):
+def _counted(key: UInt32[Array, " 2"], shape: tuple[int, ...]) -> tuple[Array, Array]:
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    first, second = threefry(key, jnp.zeros_like(counter), counter)
+    return first.reshape(shape), second.reshape(shape)
+
+
+def _apart(words: tuple[Array, Array]) -> Array:
+    """The words, stored before they are used.
+
+    jaxlib 0.10 cannot vectorise a logarithm, nor a generator that is fused with one.
+    """
+    return jax.lax.optimization_barrier(jnp.stack(words))
+
+
+def _bits(key: UInt32[Array, " 2"], width: int, shape: tuple[int, ...]) -> Array:
+    first, second = _apart(_counted(key, shape))
+    if width < 64:
+        return (first ^ second).astype(f"uint{width}")
+    return first.astype(jnp.uint64) << 32 | second.astype(jnp.uint64)
+
+
+def _folded(key: UInt32[Array, " 2"], data: UInt32[Array, ""]) -> UInt32[Array, " 2"]:
+    return jnp.concatenate(threefry(key, jnp.zeros(1, jnp.uint32), data[None]))
+
+
+# Keys of this kind give the same numbers as JAX's default keys, through the code above.
+_WRITTEN_OUT = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),
+    split=lambda key, shape: jnp.stack(_counted(key, shape), axis=-1),
+    random_bits=_bits,
+    fold_in=_folded,
+    name="jaxssm_threefry",
+    tag="fry",
+)
+
+
+def split_for(sample: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, size: int) -> PRNGKeyArray:
+    """The keys of `jax.random.split`, of a faster kind if the user's function `sample` takes it."""
+    if not (on_cpu() and is_key(key) and draws_by_position(key)):
         return jax.random.split(key, size)
-    bits = jnp.stack(words(key, size), axis=-1)
-    return jax.random.wrap_key_data(bits, impl="threefry2x32") if is_key(key) else bits
+    keys = jax.random.wrap_key_data(jnp.stack(words(key, size), axis=-1), impl=_WRITTEN_OUT)
+    try:
+        jax.eval_shape(sample, keys[0])
+    except NotImplementedError:
+        return jax.random.split(key, size)
+    return keys
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
@@ -64,9 +107,16 @@ def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Arra
 
     The radius is made from 32 bits, so no draw exceeds 6.8. About one exact draw in 10¹⁰ would.
     """
-    # jaxlib 0.10 cannot vectorise a logarithm, nor a generator that is fused with one.
-    bits = jax.lax.optimization_barrier(jnp.stack(words(key, math.prod(shape))))
+    bits = _apart(words(key, math.prod(shape)))
     radial, uniform = (bits.astype(dtype) + 0.5) / 2.0**32
     angle = math.pi * (uniform - 0.5)
     sine = angle * functools.reduce(lambda rest, term: term + rest * angle**2, _SINE_SERIES)
     return (jnp.sqrt(-2 * jnp.log(radial)) * sine).reshape(shape)
+
+
+def flat_noise(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+    """Uniform draws with mean zero and variance one, which cost far less than normal ones."""
+    size = math.prod(shape)
+    bits = _apart(words(key, -(-size // 4)))
+    halves = jnp.concatenate([bits >> 16, bits & 0xFFFF]).astype(jnp.int32).reshape(-1)[:size]
+    return (((halves.astype(dtype) + 0.5) / 2.0**16 - 0.5) * 12**0.5).reshape(shape)

@@ -17,12 +17,12 @@ from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import prepend
 from jaxssm._numerics.plan import branch
-from jaxssm._numerics.random import normals, split
+from jaxssm._numerics.random import normals, split_for
 from jaxssm._numerics.resampling import systematic
 
 from ..statuses import COLLAPSE, FEW_PARTICLES
 from .densities import LogDensities, starting_law
-from .pathwise import change_of, discounted, guarded_densities
+from .pathwise import guarded_densities, inherited_changes
 
 
 class Cloud(NamedTuple):
@@ -82,7 +82,8 @@ def draw_each(law_of: Callable[[Any], Law], xs: PyTree, key: PRNGKeyArray) -> Fl
         # One call for all the random numbers is far faster than a key for each particle.
         noise = normals(key, (len(like), example.size or 1), like.dtype)
         return jax.vmap(lambda x, z: law_of(x).from_standard(z))(xs, noise).astype(like.dtype)
-    return jax.vmap(lambda x, key: draw_from(law_of(x), key, like.dtype))(xs, split(key, len(like)))
+    keys = split_for(lambda key: draw_from(example, key, like.dtype), key, len(like))
+    return jax.vmap(lambda x, key: draw_from(law_of(x), key, like.dtype))(xs, keys)
 
 
 def normalised(particles: Array, log_weights: Float[Array, " n"]) -> tuple[Cloud, Scalar]:
@@ -134,35 +135,46 @@ def run_filter(
         cloud, term = normalised(xs, log_weights + found[0])
         return cloud, history(cloud, parents, term, found[1])
 
-    def step(cloud: Cloud, now: Track) -> tuple[Cloud, History]:
-        pick_key, move_key = jax.random.split(jax.random.fold_in(key, now.steps.index))
+    def resampled(cloud: Cloud, key: PRNGKeyArray) -> tuple[Array, Array, Array]:
+        """The particles to move on, their log-weights and their parents."""
         held = cloud if alpha is None else lax.stop_gradient(cloud)
+        depleted = held.effective_size() < threshold * size
 
         def resample() -> tuple[Array, Array, Array]:
-            parents = systematic(pick_key, held.weights, size)
-            return cloud.particles[parents], uniform, parents
+            parents = systematic(key, held.weights, size)
+            return held.particles[parents], uniform, parents
 
-        depleted = held.effective_size() < threshold * size
-        kept = (cloud.particles, held.log_weights, identity)
+        kept = (held.particles, held.log_weights, identity)
         before, log_weights, parents = branch(depleted, resample, lambda: kept)
-        if alpha is not None:
-            weights = jnp.where(depleted, 1 / size, held.weights)
-            log_weights += discounted(change_of(cloud.log_weights)[parents], weights, alpha)
+        if alpha is None:
+            return before, log_weights, parents
+        # A branch that is differentiated is slow, so the derivatives are gathered outside it.
+        weights = jnp.where(depleted, 1 / size, held.weights)
+        changes = inherited_changes(cloud.log_weights[parents], weights, alpha)
+        return cloud.particles[parents], log_weights + changes, parents
+
+    def step(cloud: Cloud, item: tuple[Track, PRNGKeyArray]) -> tuple[Cloud, History]:
+        now, (pick_key, move_key) = item
+        before, log_weights, parents = resampled(cloud, pick_key)
         particles, correction = _propagate(densities, before, now, move_key)
         return weigh(particles, log_weights + correction, parents, now)
 
-    def step_unless_padding(cloud: Cloud, now: Track) -> tuple[Cloud, History]:
+    def step_unless_padding(
+        cloud: Cloud, item: tuple[Track, PRNGKeyArray]
+    ) -> tuple[Cloud, History]:
         def stay() -> tuple[Cloud, History]:
             return cloud, history(cloud, identity, jnp.zeros((), dtype), no_edge)
 
-        return loops.cond(now.steps.index >= 0, lambda: step(cloud, now), stay)
+        return loops.cond(item[0].steps.index >= 0, lambda: step(cloud, item), stay)
 
     first = draw_each(lambda _: model.initial_law(), uniform[:, None], jax.random.fold_in(key, 0))
     start = starting_law(track, Cloud(first, uniform, uniform))
     cloud, opening = weigh(start.particles, start.log_weights, identity, track.at(0))
-    last, rest = loops.scan(
-        step_unless_padding if padded else step, cloud, track.at(slice(1, None))
+    later = track.at(slice(1, None))
+    keys = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(
+        later.steps.index
     )
+    last, rest = loops.scan(step_unless_padding if padded else step, cloud, (later, keys))
     return last, prepend(opening, rest)
 
 

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxssm._numerics import loops
+from jaxssm._numerics.custom_derivatives import derivative_only
 from jaxssm._numerics.plan import branch
 
 # An edge of the support is found by this many bisections. It is harmless if the log-density there
@@ -25,18 +26,15 @@ from jaxssm._numerics.plan import branch
 _BISECTIONS, _NEGLIGIBLE = 20, 9.0
 
 
-def change_of(log_weights: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Zeros with the derivatives of the log-weights."""
-    finite = jnp.where(log_weights > -jnp.inf, log_weights, 0)
-    return finite - lax.stop_gradient(finite)
-
-
-def discounted(
-    changes: Float[Array, " n"], weights: Float[Array, " n"], alpha: float
+def inherited_changes(
+    log_weights: Float[Array, " n"], weights: Float[Array, " n"], alpha: float
 ) -> Float[Array, " n"]:
-    """α times these changes of log-weights, shifted so that the `weights` still sum to one."""
-    total = jnp.log(jnp.sum(lax.stop_gradient(weights) * jnp.exp(alpha * changes)))
-    return alpha * changes - (total - lax.stop_gradient(total))
+    """Zeros with α times the derivatives of the parents' `log_weights`.
+
+    They are shifted so that the `weights` of the offspring go on summing to one.
+    """
+    changes = derivative_only(alpha * log_weights) if alpha > 0 else jnp.zeros_like(weights)
+    return changes - derivative_only(jnp.log(jnp.sum(weights * jnp.exp(changes))))
 
 
 def guarded_densities(

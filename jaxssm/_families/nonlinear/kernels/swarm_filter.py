@@ -10,7 +10,7 @@ from jaxssm._core.capabilities import Swarm
 from jaxssm._core.laws import Laws, observation_density, stand_in
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
-from jaxssm._numerics.random import normals
+from jaxssm._numerics.random import flat_noise
 from jaxssm._numerics.resampling import systematic
 
 from .particle_filter import check_state_size, draw_each, normalised
@@ -26,7 +26,7 @@ def run_swarm(
         return jax.random.split(jax.random.fold_in(key, now.steps.index), 3)
 
     def perturbed(points: Array, std: Array, key: PRNGKeyArray) -> Array:
-        return points + std[None] * normals(key, (size, count), points.dtype)
+        return points + std[None] * flat_noise(key, (size, count), points.dtype)
 
     def survivors(points: Array, xs: Array, now: Track, key: PRNGKeyArray) -> tuple[tuple, Scalar]:
         def density(point: Array, x: Array) -> Scalar:
