@@ -26,6 +26,7 @@ nav:
   - own-models.md
   - fitting.md
   - inference.md
+  - Research models: [training.md, priors.md, simulators.md]
   - Families: [linear.md, nonlinear.md, multiplicative.md, diffusions.md, mixtures.md]
   - studies.md
   - accelerators.md

@@ -16,9 +16,10 @@ from ._data.dates import holds_dates, index_times, spread_over
 from ._data.labels import Labels
 from ._data.series import as_data
 from ._data.to_frame import optional
+from ._estimation.fit_result import Fit, check_single_fit
 from ._inference.diagnostics import Diagnostics
 
-__all__ = ["components", "density", "diagnostics", "forecast", "states", "study"]
+__all__ = ["components", "density", "diagnostics", "forecast", "searches", "states", "study"]
 
 
 def _axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> list[Any]:
@@ -357,4 +358,39 @@ def study(result: Study, name: int | str = 0, *, ax: Any = None) -> list[Any]:
         drawn += ax.plot(truth + stderr * z, heights, "k--", linewidth=1, label=label)
     ax.set(xlabel=result.names[i], ylabel="density")
     ax.legend(edgecolor="none")
+    return drawn
+
+
+def searches(fit: Fit, *, ax: Any = None) -> list[Any]:
+    """Plot the searches of iterated filtering, pass by pass, to see whether they agree.
+
+    The first panel has the log-likelihood of the perturbed model, and the others a parameter each.
+    A dashed line marks the value of the final fit.
+
+    Args:
+        fit: a fit by `IteratedFiltering`.
+        ax: matplotlib axes, one more than there are parameters; by default, those of a new figure.
+
+    Returns:
+        A list of the artists: for each panel, a line for each search and then the dashed one.
+
+    Examples:
+        >>> ssm.plot.searches(ssm.fit(ssm.LocalLevel(), ssm.datasets.nile()))
+        Traceback (most recent call last):
+        ValueError: `fit` has no searches: it must be a fit by IteratedFiltering().
+    """
+    check_single_fit(fit, "fit")
+    if fit.searches is None:
+        raise ValueError("`fit` has no searches: it must be a fit by IteratedFiltering().")
+    heights = np.asarray(fit.searches.perturbed_log_likelihood)
+    # The estimates begin with the start, which comes before the first pass.
+    heights = np.pad(heights, [(0, 0), (1, 0)], constant_values=np.nan)
+    paths = [heights, *np.moveaxis(np.asarray(fit.searches.estimates), -1, 0)]
+    panels = zip(("log-likelihood", *fit.names), (fit.log_likelihood, *fit.estimates), strict=True)
+    axes, drawn = _axes(ax, len(paths), sharex=True), []
+    for axis, path, (name, final) in zip(axes, paths, panels, strict=True):
+        drawn += axis.plot(np.where(np.isfinite(path), path, np.nan).T, linewidth=1)
+        drawn.append(axis.axhline(float(final), color="k", linestyle="--", linewidth=1))
+        axis.set_ylabel(name)
+    axes[-1].set_xlabel("pass")
     return drawn

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, Num, PRNGKeyArray, PyTree
 
 from jaxssm._compilation.program import by_tracing
 from jaxssm._data.base import AbstractData
@@ -59,7 +59,7 @@ class AbstractStateSpace(AbstractModel):
         """
 
     @abc.abstractmethod
-    def transition_law(self, x: Float[Array, " d"], step: Step) -> Law:
+    def transition_law(self, x: Num[Array, " d"], step: Step) -> Law:
         """The law of the next state, given the one before.
 
         Args:
@@ -71,7 +71,7 @@ class AbstractStateSpace(AbstractModel):
         """
 
     @abc.abstractmethod
-    def observation_law(self, x: Float[Array, " d"], step: Step) -> Law:
+    def observation_law(self, x: Num[Array, " d"], step: Step) -> Law:
         """The law of an observation, given the state at the same step.
 
         Args:
@@ -82,7 +82,7 @@ class AbstractStateSpace(AbstractModel):
             A law whose draws have shape (q,).
         """
 
-    def proposal_law(self, x: Float[Array, " d"], y: Float[Array, " q"], step: Step) -> Law | None:
+    def proposal_law(self, x: Num[Array, " d"], y: Float[Array, " q"], step: Step) -> Law | None:
         """Optional: a law that `Particle` draws from in place of the transition.
 
         Args:

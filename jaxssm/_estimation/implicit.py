@@ -56,7 +56,10 @@ def differentiable_fit(
         return with_nan_derivative(fit, never_differentiated(dependence, reason))
 
     sound = fit.converged & jnp.isfinite(inverse).all()
-    inverse = jnp.where(sound, inverse, 0)
+    # An entry that is bounded by itself stays on its boundary. A singular matrix moves along it.
+    alone = [block.path for block in request.layout.blocks if block.constraint.elementwise]
+    moves = sound & ~(fit.at_boundary & request.layout.within(alone))
+    inverse = jnp.where(moves[:, None] & moves[None, :], inverse, 0)
     estimates = with_tangent_rule(_change_of_estimates, fit.estimates, objective, inverse)
     value = with_derivatives_of(_log_likelihood, fit.log_likelihood, objective, estimates)
     rest = with_nan_derivative(fit, dependence)

@@ -113,8 +113,8 @@ def checked_request(
     if isinstance(chosen, EM | EMGradient) or covariance == "recursive":
         method = with_e_step(method)
     _warn_once_of_float32(dtype)
-    starts = _checked_starts(starts, model)
-    return model, Request(method, chosen, layout, covariance, rows, *limits, starts, log_prior)
+    count = _checked_starts(starts, model)
+    return model, Request(method, chosen, layout, covariance, rows, *limits, count, log_prior)
 
 
 def check_hessian_fits(layout: Layout, dtype: np.dtype, matrices: int) -> None:

@@ -74,7 +74,7 @@ def _bits(key: UInt32[Array, " 2"], width: int, shape: tuple[int, ...]) -> Array
     return first.astype(jnp.uint64) << 32 | second.astype(jnp.uint64)
 
 
-def _folded(key: UInt32[Array, " 2"], data: UInt32[Array, ""]) -> UInt32[Array, " 2"]:
+def _folded(key: UInt32[Array, " 2"], data: Any) -> UInt32[Array, " 2"]:
     return jnp.concatenate(threefry(key, jnp.zeros(1, jnp.uint32), data[None]))
 
 
@@ -90,7 +90,7 @@ _WRITTEN_OUT = define_prng_impl(
 )
 
 
-def split_for(sample: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, size: int) -> PRNGKeyArray:
+def split_for(sample: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, size: int) -> Array:
     """The keys of `jax.random.split`, of a faster kind if the user's function `sample` takes it."""
     if not (on_cpu() and is_key(key) and draws_by_position(key)):
         return jax.random.split(key, size)

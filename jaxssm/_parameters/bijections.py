@@ -50,7 +50,7 @@ def bijection_of(constraint: AbstractConstraint, free: Mask, dtype: np.dtype) ->
         case Simplex():
             return _log_odds(free, constraint.coordinates(free, ""), widest_logarithm / 2)
         case Covariance():
-            return Bijection(_covariance, _covariance_point, widest_logarithm / 2)
+            return Bijection(_covariance, _covariance_point, (widest_logarithm - widest_logit) / 2)
         case LagPolynomial(sign=sign):
             return Bijection(
                 lambda point, _: sign * from_partial(jnp.tanh(point)),
@@ -85,10 +85,10 @@ def _on_diagonal(matrices: Value) -> Mask:
 def _covariance(point: Value, _: Value) -> Value:
     """The diagonal of `point` holds log standard deviations, and the rest the correlations.
 
-    Each row of the Cholesky factor has the direction of that row of `point`, with a one on the
-    diagonal. So a change of units only shifts the diagonal.
+    Each row of the Cholesky factor has the direction of the sinh of that row of `point`, with a one
+    on the diagonal. For two variables that is Fisher's z. A change of units shifts the diagonal.
     """
-    rows = jnp.where(_on_diagonal(point), 1, jnp.tril(point))
+    rows = jnp.where(_on_diagonal(point), 1, jnp.sinh(jnp.tril(point)))
     lengths = jnp.exp(diagonal(point)) / jnp.linalg.norm(rows, axis=-1)
     factor = lengths[..., None] * rows
     return jnp.matmul(factor, factor.mT, precision="highest")
@@ -98,4 +98,6 @@ def _covariance_point(value: Value) -> Value:
     cholesky = jax.vmap(lambda matrix: covariance_root(matrix, pivot=False))
     factor = cholesky(value.reshape(-1, *value.shape[-2:])).reshape(value.shape)
     log_std = jnp.log(diagonal(value))[..., None] / 2
-    return jnp.where(_on_diagonal(value), log_std, factor / diagonal(factor)[..., None])
+    return jnp.where(
+        _on_diagonal(value), log_std, jnp.arcsinh(factor / diagonal(factor)[..., None])
+    )

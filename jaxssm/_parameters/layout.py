@@ -53,7 +53,7 @@ class Block:
         """`array` with its coordinate entries replaced."""
         index = self.index
         if len(index) == array.size:
-            return entries.reshape(self.shape)
+            return jnp.reshape(entries, self.shape)
         return jnp.asarray(array).reshape(-1).at[index].set(entries).reshape(self.shape)
 
 

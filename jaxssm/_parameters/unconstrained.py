@@ -18,7 +18,7 @@ from .bijections import Bijection, bijection_of
 from .constraints import Real
 from .layout import Block, Layout
 
-Model = TypeVar("Model")
+Model = TypeVar("Model", bound=AbstractLabelCarrier)
 
 
 class Restore(eqx.Module, Generic[Model]):
@@ -39,8 +39,7 @@ class Restore(eqx.Module, Generic[Model]):
             new = block.put(old, _values(block, old, point))
             leaves[block.position] = block.constraint.complete(new, block.free)
         model = jax.tree.unflatten(structure, leaves)
-        is_carrier = isinstance(model, AbstractLabelCarrier)
-        return attach(model, labels_of(self.model)) if is_carrier else model  # pyright: ignore[reportArgumentType]
+        return attach(model, labels_of(self.model))
 
     def log_jacobian(self, free: PyTree) -> Scalar:
         """log |det ∂θ/∂free|, where θ holds the parameters that `parameter_names` lists.
@@ -53,7 +52,8 @@ class Restore(eqx.Module, Generic[Model]):
     def coordinates(self) -> PyTree:
         """The coordinates of `model`. An entry on its boundary goes to where they are cut off."""
         given, structure = jax.tree.flatten(self.model)
-        leaves, stuck = [None] * len(given), []
+        leaves: list[Any] = [None] * len(given)
+        stuck = []
         for block in self.layout.blocks:
             value = given[block.position]
             if type(block.constraint) is Real:

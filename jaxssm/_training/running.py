@@ -56,7 +56,8 @@ def run_steps(
         state, losses = found if mesh is None else jax.tree.map(_local_copy, found)
         return _Run(state, (*run.losses, np.asarray(losses)[:count]))
 
-    run, file = _Run(start, ()), None
+    # Compiling comes first, so that the bar does not take it for the time of a step.
+    run, file = advanced(_Run(start, ()), 0), None
     if how.checkpoint is not None:
         opening = advanced(run, _OPENING_STEPS)
         file = _Checkpoint(Path(how.checkpoint), fingerprint(loss), start, opening)

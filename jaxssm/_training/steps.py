@@ -1,5 +1,6 @@
 """The steps of training, as one compiled loop that can be stopped and continued anywhere."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -62,7 +63,7 @@ def take_steps(
         (state, order, losses), step, parts = carry, first + row.astype(first.dtype), None
         if batches is not None and order is not None:
             is_new = step % batches.per_epoch == 0
-            order = branch(is_new, lambda: batches.order(step), lambda: carry[1])
+            order = branch(is_new, functools.partial(batches.order, step), lambda: carry[1])
             parts = batches.chosen(order, step)
 
         def value_at(free: PyTree) -> Scalar:

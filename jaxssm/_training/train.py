@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxssm._batch.executor import Options
 from jaxssm._core.arguments import checked_method
-from jaxssm._core.capabilities import AbstractProfiling, AbstractSimulating, sized
+from jaxssm._core.capabilities import AbstractAdaptive, AbstractProfiling, AbstractSimulating, sized
 from jaxssm._core.evaluate import compiled_evaluation, in_one_dtype, raise_if_invalid
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.status import Status, StatusCode, explain, first_failure, status_if
@@ -31,6 +31,9 @@ from jaxssm._parameters.unconstrained import Restore
 from .loss import Loss, checked_batches
 from .running import run_steps
 from .steps import first_state, take_steps
+
+# A grid that was chosen for the start may change the log-likelihood at the end by this much.
+_ERROR_OF_SIZES = 0.1
 
 
 class Training(AbstractLabelled, Generic[Model]):
@@ -121,14 +124,14 @@ def train(
     """
     model, data = checked_pair(model, data, fixed)
     labels, steps = data.labels, check_count("steps", steps)
-    model, method = model._sized_for(data), checked_method(model, method)
+    model, asked = model._sized_for(data), checked_method(model, method)
     layout = free_layout(model, data, fixed)
-    _check_choices(optimizer, method)
+    _check_choices(optimizer, asked)
     check_log_prior(log_prior)
-    if isinstance(method, AbstractSimulating):
-        method.require_gradient(model, data, layout)
+    if isinstance(asked, AbstractSimulating):
+        asked.require_gradient(model, data, layout)
     batches = checked_batches(model, data, key, batch_size, burn_in, spread=mesh is not None)
-    model, data, method = in_one_dtype(model, data, sized(method, model, data))
+    model, data, method = in_one_dtype(model, data, sized(asked, model, data))
     restore = Restore(model, layout)
     loss = Loss(restore, data, method, batches, log_prior)
     state = first_state(restore.coordinates(), optimizer)
@@ -148,6 +151,8 @@ def train(
     status = first_failure(final.status, status_if(state.skipped > 0, SKIPPED_STEPS))
     result = Training(restore(free), losses, final.log_likelihood, status, state.skipped)
     _report(attach(result, labels))
+    if isinstance(asked, AbstractAdaptive) and asked.chooses_sizes() and not is_traced(result):
+        _check_sizes(result, data, asked)
     return result
 
 
@@ -173,3 +178,14 @@ def _report(result: Training) -> None:
     count = f" Of {steps} steps, {skipped} were skipped." if skipped else ""
     untrained = " The model has not moved from its start." if skipped == steps else ""
     warn(explain(result.status, result.labels) + count + untrained, FitWarning)
+
+
+def _check_sizes(result: Training, data: AbstractData, asked: AbstractAdaptive) -> None:
+    """Warn if sizes that were chosen for the starting values do not suit the trained ones."""
+    again = compiled_evaluation(result.model, data, asked.sized_for(result.model, data))
+    if (error := abs(float(again.log_likelihood - result.log_likelihood))) > _ERROR_OF_SIZES:
+        warn(
+            f"The settings of {type(asked).__name__} were chosen for the starting values, and put "
+            f"the final log-likelihood off by about {error:.2g}. Train again from `.model`.",
+            FitWarning,
+        )

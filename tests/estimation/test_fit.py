@@ -1,6 +1,5 @@
 """`fit` finds the maximum, or says why it has not."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -223,8 +222,3 @@ def test_new_values_names_and_dates_compile_nothing(nile):
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ssm.fit(ssm.LocalLevel(), NILE, **options)
-
-
-def test_a_fit_refuses_to_be_differentiated():
-    with pytest.raises(TypeError, match="cannot be differentiated"):
-        eqx.filter_grad(lambda y: ssm.fit(ssm.LocalLevel(), y).log_likelihood)(jnp.array(NILE))

@@ -136,6 +136,15 @@ def particle_batch(**options):
         return ssm.fit_batch(level(), SHOPS, method=method, max_steps=3, **options)
 
 
+def research():
+    search, method = ssm.IteratedFiltering(2, 2), ssm.Particle(key(), 20, gradient="pathwise")
+    options = {"method": method, "optimizer": search, "max_steps": 2}
+    with warnings.catch_warnings(action="ignore"):
+        fit = ssm.fit(level(), SALES, log_prior=lambda model: -model.noise_var, **options)
+    trained = ssm.train(level(), SALES, optax.adam(0.1), steps=3)
+    return {"fit": fit, "search": search, "train": trained, "unconstrain": ssm.unconstrain(level())}
+
+
 def data_sets():
     table = {"day": np.arange("2020-01-01", "2020-01-04", dtype="M8[D]"), "y": [1.0, 2.0, 3.0]}
     return {
@@ -167,6 +176,7 @@ RESULTS = {
     "batches": batches,
     "particle_batch": lambda: {"fit_batch": particle_batch()},
     "starts_and_profiles": starts_and_profiles,
+    "research": research,
     "data": data_sets,
     "settings": settings,
 }
@@ -200,3 +210,6 @@ if __name__ == "__main__":
         ssm.save(folder / f"{name}.npz", RESULTS[name]())
         if name == "particle_batch":
             particle_batch(checkpoint=folder / "particle_batch.checkpoint")
+        if name == "research":
+            path = folder / "training.checkpoint"
+            ssm.train(ssm.LocalLevel(), SALES, optax.adam(0.1), steps=3, checkpoint=path)

@@ -26,6 +26,7 @@ pytestmark = pytest.mark.any_compiler
 SAVED = Path(__file__).parent / "saved"
 FILES = sorted(SAVED.glob("**/*.npz"))
 RESULT_FILES = [path for path in FILES if not path.name.startswith("checkpoint")]
+LATER = ("starts_and_profiles", "research")
 
 
 def first_release(name):
@@ -95,7 +96,7 @@ def saved_names():
     return names_in([ssm.load(path) for path in RESULT_FILES])
 
 
-@pytest.mark.parametrize("name", [x for x in RESULTS if x != "starts_and_profiles"])
+@pytest.mark.parametrize("name", [x for x in RESULTS if x not in LATER])
 def test_a_file_of_the_first_release_opens_whole(name):
     with np.load(SAVED / "v1" / f"{name}.npz") as arrays:
         header = json.loads(arrays["header"].tobytes())
@@ -183,7 +184,7 @@ def test_every_type_that_a_verb_returns_has_a_saved_file():
         if kind in returned or issubclass(kind, AbstractLabelled)
     }
     assert {"Fit", "TestResult", "Bridges"} <= results
-    results.remove("Padded")  # Only compiled programs see these data.
+    results -= {"Padded", "Window"}  # Only compiled programs see these data.
     assert {name for name in results if "Abstract" not in name} <= saved_names()
 
 
@@ -225,3 +226,14 @@ def test_a_saved_checkpoint_resumes_though_its_pilot_fit_now_rounds_otherwise(tm
     np.testing.assert_array_equal(study(0, 3), found)
     with pytest.raises(ValueError, match="not a checkpoint of these settings"):
         study(1, 3)
+
+
+@pytest.mark.slow
+def test_a_saved_checkpoint_of_training_resumes(tmp_path):
+    path = tmp_path / "training.checkpoint"
+    path.write_bytes((SAVED / "v4" / path.name).read_bytes())
+    resumed, whole = (
+        ssm.train(ssm.LocalLevel(), SALES, optax.adam(0.1), steps=5, checkpoint=x)
+        for x in (path, None)
+    )
+    np.testing.assert_allclose(resumed.losses, whole.losses, rtol=1e-9)

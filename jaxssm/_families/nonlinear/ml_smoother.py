@@ -17,7 +17,7 @@ from jaxssm._compilation.program import program
 from jaxssm._core.arguments import prepare
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.evaluate import argument_status, in_one_dtype, report
-from jaxssm._core.laws import state_density
+from jaxssm._core.laws import Laws, state_density
 from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.states import normal_quantile
 from jaxssm._core.status import Status, first_failure, gravest_position
@@ -245,7 +245,7 @@ class _ModeSearch(Estimator):
         return (), prepend(solve(0, second, True), later)
 
 
-def _transitions_from(model: AbstractStateSpace, parents: Array, step: Step) -> Callable:
+def _transitions_from(model: Laws, parents: Array, step: Step) -> Callable:
     """The function of a state that gives its log-density from each of `parents`."""
     example = model.transition_law(parents[0], step)
     if isinstance(example, Gaussian) and example.cov.ndim < 2:

@@ -16,7 +16,7 @@ from jaxssm._core.capabilities import (
     AbstractSimulating,
     Swarm,
 )
-from jaxssm._core.laws import densities_of, draw_from, laws_of
+from jaxssm._core.laws import draw_from, laws_of
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, state_count
 from jaxssm._core.states import States
@@ -24,40 +24,26 @@ from jaxssm._core.steps import Origin, Track, each_track, is_panel, time_series,
 from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded
 from jaxssm._numerics import loops
-from jaxssm._numerics.arrays import cast, common_dtype
 from jaxssm._numerics.custom_derivatives import (
     with_refused_derivative,
 )
 from jaxssm._numerics.faults import check_choice, check_count, check_key
 from jaxssm._numerics.platform import check_memory
 from jaxssm._numerics.random import draws_by_position
-from jaxssm._parameters.fields import float_leaves
 from jaxssm._parameters.layout import Layout
 
+from .derivative_survey import survey
 from .kernels.backward_simulation import complete_log_likelihoods
 from .kernels.moving_support import CheckPoints, moves_support, supports_at
 from .kernels.particle_filter import Cloud, Filter
-from .kernels.smoothness import Input, inputs_of
 from .kernels.swarm_filter import run_swarm
-from .particle_derivatives import Estimates, UnitFilter, UnitResult, is_pathwise
+from .particle_derivatives import Estimates, UnitFilter, UnitResult
 from .particle_estimators import Estimator, Filtered, Forecast, Sampled, Sizes, Smoothed, Weighted
 
 _NO_DERIVATIVE = (
     "The draws of Particle, and the quantiles and intervals made from them, have no derivative: "
     "resampling makes them jump. Use the `mean` and `cov` of `smooth` or `forecast`, or hold the "
     "model and the data constant with jax.lax.stop_gradient."
-)
-_JUMPS = (
-    "The simulator or the law of the observations moves by jumps, as counts do. Use `fit` with "
-    "optimizer=IteratedFiltering(), or hold these parameters with `fixed=`."
-)
-_BRANCHES = (
-    "A test such as jnp.where(x > c, a, b) counts as a jump. If yours are continuous, say so with "
-    'Particle(gradient="pathwise").'
-)
-_NO_INITIAL_DENSITY = (
-    "Fisher's identity needs a `log_prob` in `initial_law`. Write one, use `fit` with "
-    "optimizer=IteratedFiltering(), or hold these parameters with `fixed=`."
 )
 
 
@@ -199,25 +185,19 @@ class Particle(AbstractStateSpaceMethod, AbstractSimulating, AbstractPadding):
         return dataclasses.replace(self, key=jax.random.fold_in(self.key, index))
 
     def uses_fishers_identity(self, model: Any, data: AbstractData, layout: Layout) -> bool:
-        found = _survey(model, data, self.gradient)
+        found = survey(model, data, self.gradient)
         return not found.is_pathwise and layout.only(found.without_gradient).size == 0
 
     def pathwise(self, model: Any, data: AbstractData, layout: Layout) -> Self | None:
-        if self.gradient == "fisher" or layout.only(_survey(model, data, self.gradient).rough).size:
+        if self.gradient == "fisher" or layout.only(survey(model, data, self.gradient).rough).size:
             return None
         return dataclasses.replace(self, gradient="pathwise", alpha=1.0)
 
     def lacks_gradient(self, model: Any, data: AbstractData, layout: Layout) -> str | None:
-        found = _survey(model, data, self.gradient)
-        if not (names := [f"`{x.path}`" for x in layout.only(found.without_gradient).blocks]):
-            return None
-        cause = _NO_INITIAL_DENSITY
-        if found.is_pathwise:
-            cause = _JUMPS if self.gradient == "pathwise" else f"{_JUMPS} {_BRANCHES}"
-        return f"There is no derivative with respect to {', '.join(names)}. {cause}"
+        return survey(model, data, self.gradient).obstacle(layout)
 
     def initial_values(self, model: Any, data: AbstractData) -> tuple[str, ...]:
-        return _survey(model, data, self.gradient).initial_values
+        return survey(model, data, self.gradient).initial_values
 
     def swarm_size(self) -> int:
         return self.particles
@@ -276,35 +256,6 @@ class Particle(AbstractStateSpaceMethod, AbstractSimulating, AbstractPadding):
         total, found = self._filter_units(one_unit, model, data, keys, origin=origin)
         # The likelihood's terms have no derivatives of their own, so none are offered.
         return total._replace(terms=None), found._replace(dependence=found.dependence.sum())
-
-
-@dataclasses.dataclass(frozen=True)
-class _Survey:
-    """What a model's code shows of its derivatives, with parameters named by their paths."""
-
-    is_pathwise: bool
-    rough: tuple[str, ...]
-    without_gradient: tuple[str, ...]
-    initial_values: tuple[str, ...]
-
-
-def _survey(model: AbstractStateSpace, data: AbstractData, gradient: str | None) -> _Survey:
-    def look() -> _Survey:
-        typed, series = cast((model, data), common_dtype((model, data)))
-        track = jax.tree.map(lambda x: x[0] if is_panel(data) else x, tracks(series))
-        laws = laws_of(typed, track)
-        inputs = inputs_of(laws, track, gradient == "pathwise").model
-
-        def paths(test: Callable[[Input], bool]) -> tuple[str, ...]:
-            pairs = zip(float_leaves(model), inputs, strict=True)
-            return tuple(leaf.path for leaf, x in pairs if test(x))
-
-        pathwise, rough = is_pathwise(laws, track, gradient), paths(lambda x: x.rough)
-        unseen = () if densities_of(laws, track)[0] else paths(lambda x: x.initial)
-        initial_values = paths(lambda x: x.initial and not x.later)
-        return _Survey(pathwise, rough, rough if pathwise else unseen, initial_values)
-
-    return eqx.filter_eval_shape(look)
 
 
 class _PathExpectation(AbstractSampledExpectation):

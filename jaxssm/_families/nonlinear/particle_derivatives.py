@@ -149,8 +149,8 @@ class UnitFilter:
             values = jax.tree.map(jnp.add, values, changes)
         elif self.estimator.differentiable:
             values = with_derivatives_of(self._surrogate, values, run, draws, key)
-        terms, *rest = self._result(run, values[1], draws, (closed, laws, track))
-        return terms.at[0].add(values[0]), *rest
+        terms, status, found = self._result(run, values[1], draws, (closed, laws, track))
+        return terms.at[0].add(values[0]), status, found
 
     def _surrogate(self, run: FilterRun, draws: Any, key: Array, encloses: bool = False) -> tuple:
         """Expressions with the derivatives of the log-likelihood and of the estimates."""

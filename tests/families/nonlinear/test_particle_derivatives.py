@@ -20,6 +20,7 @@ Y = np.array([0.9, 1.6, np.nan, 0.2, -1.1, 0.4])
 INPUTS, PUSHES = RNG.normal(size=(2, 6))
 TIMES = np.cumsum(RNG.uniform(0.5, 1.5, 6))
 METHOD, EXACT = ssm.Particle(KEY, 200), ssm.Extended()
+FISHER = ssm.Particle(KEY, 200, gradient="fisher")
 
 
 class Driven(ssm.AbstractStateSpace):
@@ -161,8 +162,9 @@ def test_a_model_may_close_over_a_traced_value():
         return ssm.log_likelihood(enclosing(w[0], variance)(w[1]), Y, method=method)
 
     assert_right(jax.grad(total))
-    slopes = jax.grad(total)(POINT, METHOD, 0.0)
+    slopes = jax.grad(total)(POINT, FISHER, 0.0)
     assert_array_equal(np.isnan(slopes[:2]), [True, False])
+    assert_right(jax.grad(lambda w, method: total(w, method, 0.0)))
     with pytest.raises(TypeError, match="`fit` cannot be differentiated"):
         jax.jacfwd(lambda x: ssm.fit(enclosing(x, 1.0)(1.0), Y, method=METHOD).estimates)(0.5)
 
@@ -234,14 +236,28 @@ def tracking():
     return Tracking([0.1, 1.0], 0.3, 0.2)
 
 
-def assert_right_where_the_support_is_fixed():
-    def slopes(method):
-        value, found = jax.value_and_grad(ssm.log_likelihood)(tracking(), TRACK, method=method)
-        return jnp.stack([value, found.gains[0], found.shock_var, found.gains[1], found.lean])
+def tracking_slopes(method):
+    value, found = jax.value_and_grad(ssm.log_likelihood)(tracking(), TRACK, method=method)
+    return jnp.stack([value, found.gains[0], found.shock_var, found.gains[1], found.lean])
 
-    found = replicates(slopes)
-    assert_centred(found[:, :3], jax.jit(slopes)(EXACT)[:3])
+
+def assert_right_where_the_support_is_fixed():
+    found = replicates(lambda x: tracking_slopes(ssm.Particle(x.key, gradient="fisher")))
+    assert_centred(found[:, :3], jax.jit(tracking_slopes)(EXACT)[:3])
     assert np.isnan(found[:, 3:]).all()
+
+
+@pytest.mark.slow
+def test_where_fishers_identity_fails_the_gradient_is_pathwise_by_itself():
+    assert_centred(replicates(tracking_slopes), jax.jit(tracking_slopes)(EXACT))
+
+
+@pytest.mark.slow
+def test_where_fishers_identity_fails_a_fit_is_pathwise_by_itself():
+    fixed = ["gains[0]", "lean", "shock_var"]
+    exact, fit = (ssm.fit(tracking(), TRACK, method=x, fixed=fixed) for x in (EXACT, METHOD))
+    assert fit.method.gradient == "pathwise"
+    assert ssm.log_likelihood(fit.model, TRACK, method=EXACT) > exact.log_likelihood - 0.1
 
 
 def test_singular_noise_spoils_only_the_derivatives_that_move_its_support():
@@ -255,16 +271,16 @@ def test_singular_noise_is_judged_alike_in_float32():
 
 
 @pytest.mark.slow
-def test_score_information_and_fit_refuse_a_parameter_in_a_noiseless_equation():
+def test_fishers_identity_refuses_a_parameter_in_a_noiseless_equation():
     with pytest.raises(ValueError, match=r"respect to `gains\[1\]`, `lean`\. .* without noise"):
-        ssm.score(tracking(), TRACK, method=METHOD)
+        ssm.score(tracking(), TRACK, method=FISHER)
     with pytest.raises(ValueError, match="without noise"):
-        ssm.fit(tracking(), TRACK, method=METHOD, fixed=["gains", "shock_var"])
-    information = jax.jit(lambda model: ssm.information(model, TRACK, method=METHOD))(tracking())
+        ssm.fit(tracking(), TRACK, method=FISHER, fixed=["gains", "shock_var"])
+    information = jax.jit(lambda model: ssm.information(model, TRACK, method=FISHER))(tracking())
     moves = np.array([False, True, True, False])
     assert_array_equal(np.isnan(information), moves[:, None] | moves[None, :])
     held = ["gains[1]", "lean"]
-    complete = ssm.information(tracking(), TRACK, kind="complete", method=METHOD, fixed=held)
+    complete = ssm.information(tracking(), TRACK, kind="complete", method=FISHER, fixed=held)
     assert_allclose(complete[0, 0], 5 / 0.2)
 
 

@@ -52,7 +52,7 @@ def simulate_backwards(
             return cloud.log_weights[index] + transitions(cloud.particles[index], after, into)
 
         chosen = parents[chosen]
-        current = log_target(chosen) if moves else None
+        current = log_target(chosen) if moves else jnp.zeros(draws, dtype)
         for move_key in jax.random.split(jax.random.fold_in(key, into.index), moves):
             proposal, uniform = words(move_key, draws)
             proposal = (proposal % size).astype(jnp.int32)

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Scalar
 
 from jaxssm._numerics import loops
+from jaxssm._numerics.arrays import select
 from jaxssm._numerics.custom_derivatives import derivative_only
 from jaxssm._numerics.plan import branch
 
@@ -54,8 +55,7 @@ def guarded_densities(
         def halve(_: Array, ends: tuple[Array, Array, Scalar]) -> tuple[Array, Array, Scalar]:
             inside, outside, height = ends
             value = lax.stop_gradient(density(middle := (inside + outside) / 2))
-            ends = ((middle, outside, value), (inside, middle, height))
-            return jax.tree.map(lambda a, b: jnp.where(value > -jnp.inf, a, b), *ends)
+            return select(value > -jnp.inf, (middle, outside, value), (inside, middle, height))
 
         ends = (held[best], held[jnp.argmin(possible)], plain[best])
         height = loops.fori_loop(0, _BISECTIONS, halve, ends)[2]

@@ -22,7 +22,7 @@ def run_swarm(
     """The parameters that survive one unit's data, and the log-likelihood of this pass."""
     filler, (size, count) = stand_in(track.y), swarm.points.shape
 
-    def keys_of(now: Track) -> PRNGKeyArray:
+    def keys_of(now: Track) -> Array:
         return jax.random.split(jax.random.fold_in(key, now.steps.index), 3)
 
     def perturbed(points: Array, std: Array, key: PRNGKeyArray) -> Array:
