@@ -1,6 +1,7 @@
 """The Gaussian distribution, which allows singular covariances and missing values."""
 
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -108,15 +109,23 @@ class Gaussian(eqx.Module):
         Returns:
             One draw, of shape (d,).
         """
-        return self.from_standard(jax.random.normal(key, (self.size or 1,), self.mean.dtype))
+        normals = jax.random.normal(key, (self.size or 1,), self.mean.dtype)
+        return self._scaled(normals, jnp.sqrt)
 
     def from_standard(self, normals: Float[Array, " d"]) -> Float[Array, " d"]:
         """Transform independent standard normal values into a draw from this law."""
+        return self._scaled(normals, _root)
+
+    def _scaled(self, normals: Array, root: Callable[[Array], Array]) -> Float[Array, " d"]:
         mean, cov, normals = self._in_one_dtype(normals)
         if cov.ndim < 2:
-            # The root of a zero variance has no derivative, and would spoil all the others.
-            return mean + jnp.where(cov == 0, 0, jnp.sqrt(jnp.where(cov == 0, 1, cov))) * normals
+            return mean + root(cov) * normals
         return mean + matvec(covariance_root(symmetrize(cov)), normals)
+
+
+def _root(variance: Array) -> Array:
+    """The square root. At zero it is given no derivative, which would spoil all the others."""
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
 
 def as_matrix(cov: Float[Array, "..."], size: int) -> Float[Array, "*T d d"]:

@@ -15,7 +15,7 @@ from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import common_dtype
 
 from .evaluate import impossible_unless
-from .laws import Law, draw_from, laws_of
+from .law_interface import Law, draw_from, laws_of
 from .method import AbstractMethod, Evaluation, total_of
 from .model import AbstractModel
 from .simulation import Simulation, simulate_tracks

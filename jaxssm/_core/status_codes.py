@@ -57,6 +57,7 @@ class StatusCode(enum.IntEnum):
     NEARLY_COLLINEAR = 34
     SKIPPED_STEPS = 35
     DEGENERATE_PATHS = 36
+    SHORT_BURN_IN = 37
 
     @classmethod
     def _missing_(cls, value: object) -> "StatusCode | None":

@@ -32,7 +32,6 @@ from .fit_result import Fit
 from .optimize.objective import Objective
 from .optimize.preconditioner import Matrix
 from .options import Request
-from .prior import with_closure_opened
 
 Solver = Callable[[AbstractModel, AbstractData, Request], tuple[Fit, Matrix]]
 """Gives a fit, and the inverse Hessian of its loss."""
@@ -43,8 +42,7 @@ def differentiable_fit(
 ) -> Fit:
     """The fit that `solve` makes of traced arguments, with its derivatives."""
     model, data, method = in_one_dtype(model, data, request.method)
-    log_prior = with_closure_opened(request.log_prior, model)
-    request = dataclasses.replace(request, method=method, log_prior=log_prior)
+    request, log_prior = dataclasses.replace(request, method=method), request.log_prior
     fit, inverse = solve(*without_gradient((model, data, request)))
     # A tangent that is left did not come from the arguments, so the rules below would miss it.
     fit = dataclasses.replace(fit, estimates=never_differentiated(fit.estimates, ENCLOSED_VALUE))

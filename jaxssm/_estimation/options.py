@@ -31,9 +31,10 @@ from .optimize.monte_carlo import DEFAULT_TOLERANCE
 from .optimize.newton import Newton
 from .optimize.optax_adapter import Optax
 from .optimize.outer_loop import default_tolerance
-from .optimize.response_surface import AbstractSurfaceSearch, PathwiseSearch
+from .optimize.pathwise_search import PathwiseSearch
+from .optimize.response_surface import AbstractSurfaceSearch
 from .optimize.starting_points import MOST_STARTS
-from .prior import LogPrior, check_log_prior
+from .prior import LogPrior, checked_prior
 
 Optimizer = AbstractOptimizer | AbstractSurfaceSearch | optax.GradientTransformation
 
@@ -96,7 +97,6 @@ def checked_request(
     layout = free_layout(model, data, fixed)
     noisy = isinstance(method, AbstractMonteCarlo)
     check_choice("covariance", covariance, ("observed",) if noisy else tuple(COVARIANCES))
-    check_log_prior(log_prior)
     if log_prior is not None and covariance not in ("observed", "sandwich"):
         raise ValueError(
             f'covariance="{covariance}" would ignore `log_prior`. Use "observed" or "sandwich".'
@@ -113,7 +113,7 @@ def checked_request(
     if isinstance(chosen, EM | EMGradient) or covariance == "recursive":
         method = with_e_step(method)
     _warn_once_of_float32(dtype)
-    count = _checked_starts(starts, model)
+    count, log_prior = _checked_starts(starts, model), checked_prior(log_prior, model, dtype)
     return model, Request(method, chosen, layout, covariance, rows, *limits, count, log_prior)
 
 

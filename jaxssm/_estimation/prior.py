@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
+import numpy as np
+from jax.core import eval_context, eval_jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Scalar
 
 from jaxssm._core.model import AbstractModel
-from jaxssm._numerics.arrays import common_dtype, is_traced
+from jaxssm._numerics.arrays import cast, common_dtype
 from jaxssm._parameters.fields import float_leaves
 
 LogPrior = Callable[[Any], Any]
@@ -30,12 +31,6 @@ def log_prior_at(log_prior: LogPrior | None, model: AbstractModel) -> Scalar:
     return jnp.asarray(value).astype(dtype).reshape(())
 
 
-def check_log_prior(log_prior: Any) -> None:
-    """Raise unless this is `None` or could be a function of the model."""
-    if log_prior is not None and not callable(log_prior):
-        raise TypeError(f"`log_prior` must be a function of the model, but is {log_prior!r}.")
-
-
 def _traced(log_prior: LogPrior, model: AbstractModel) -> Any:
     """The operations of the prior, as a function of the model's float arrays."""
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)
@@ -48,22 +43,46 @@ def paths_read_by(log_prior: LogPrior, model: AbstractModel) -> set[str]:
     return {leaf.path for leaf, is_used in zip(float_leaves(model), used, strict=True) if is_used}
 
 
-class _OpenedPrior(eqx.Module):
-    """A prior that holds the values which the user's function closed over."""
+class _Operations:
+    """What a prior computes from some arrays. Two that compute the same share compiled programs."""
 
-    operations: Any = eqx.field(static=True)
+    def __init__(self, closed: Any) -> None:
+        self.jaxpr = closed.jaxpr
+        variables = (*self.jaxpr.constvars, *self.jaxpr.invars)
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in variables]
+        with eval_context():
+            self.text = jax.jit(lambda *x: self(*x), keep_unused=True).lower(*shapes).as_text()
+
+    def __call__(self, *arrays: Any) -> Scalar:
+        count = len(self.jaxpr.constvars)
+        return eval_jaxpr(self.jaxpr, arrays[:count], *arrays[count:])[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Operations) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+
+class _TracedPrior(eqx.Module):
+    """A prior whose leaves are the arrays that the user's function closed over."""
+
+    operations: _Operations = eqx.field(static=True)
     values: list[Any]
 
     def __call__(self, model: AbstractModel) -> Scalar:
-        arrays = (leaf.value for leaf in float_leaves(model))
-        return eval_jaxpr(self.operations, self.values, *arrays)[0]
+        return self.operations(*self.values, *(leaf.value for leaf in float_leaves(model)))
 
 
-def with_closure_opened(log_prior: LogPrior | None, model: AbstractModel) -> LogPrior | None:
-    """The prior as a tree whose leaves include any traced values in it, such as a penalty's weight.
+def checked_prior(log_prior: Any, model: AbstractModel, dtype: np.dtype) -> LogPrior | None:
+    """The user's function as it stands now, for models like this one in the precision `dtype`.
 
-    A custom derivative sees only the leaves of its arguments.
+    It is traced at every call. Otherwise a program that was compiled for it would miss a change in
+    a variable that it reads, such as a penalty's weight, and a custom derivative could not see one.
     """
-    if log_prior is None or not is_traced((closed := _traced(log_prior, model)).consts):
-        return log_prior
-    return _OpenedPrior(closed.jaxpr, list(closed.consts))
+    if log_prior is None:
+        return None
+    if not callable(log_prior):
+        raise TypeError(f"`log_prior` must be a function of the model, but is {log_prior!r}.")
+    closed = _traced(log_prior, cast(model, dtype))
+    return _TracedPrior(_Operations(closed), [jnp.asarray(x) for x in closed.consts])

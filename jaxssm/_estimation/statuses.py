@@ -77,3 +77,11 @@ SKIPPED_STEPS = register_status(
     "Some steps were skipped, because the loss or its gradient was not finite. Lower the learning "
     "rate, clip the gradient, or look for data that are impossible under the model.",
 )
+SHORT_BURN_IN = register_status(
+    37,
+    "SHORT_BURN_IN",
+    Severity.DOUBT,
+    "The windows do not add up to the likelihood of the series, so the estimates may be biased. "
+    "The model remembers more than the `burn_in` steps before a window. Raise `burn_in`, give the "
+    "first state a wide or stationary law, or leave `batch_size` out.",
+)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 
 NOISE = 1
@@ -16,8 +17,8 @@ NOISE = 1
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
 _ROUNDINGS = {"floor", "ceil", "round", "argmax", "argmin"}
-# These are true or false at single points, which a continuous variable does not meet.
-_NEGLIGIBLE = {"eq", "ne", "is_finite"}
+_TESTS = {"eq", "ne", "sign", "rem"}
+_REARRANGEMENTS = {"broadcast_in_dim", "convert_element_type", "reshape", "neg", "copy"}
 _CALLS = {"jit", "closed_call", "core_call", "remat2", "checkpoint"}
 
 
@@ -28,11 +29,13 @@ class Flow(NamedTuple):
         smooth: those that reach it through operations with derivatives.
         branch: those that reach it through a test or a rounding, which may make it jump.
         jump: those that decide a random choice or a random whole number, so that it does jump.
+        is_nonfinite: 1 for a constant that is NaN or infinite, as a guard returns.
     """
 
     smooth: int = 0
     branch: int = 0
     jump: int = 0
+    is_nonfinite: int = 0
 
     @property
     def sources(self) -> int:
@@ -49,7 +52,7 @@ class Flow(NamedTuple):
 
 def joined(flows: Sequence[Flow]) -> Flow:
     """The flow of a value that depends on all of these."""
-    return functools.reduce(lambda a, b: Flow(*map(int.__or__, a, b)), flows, Flow())
+    return functools.reduce(lambda a, b: Flow(*map(int.__or__, a[:3], b[:3])), flows, Flow())
 
 
 def follow(jaxpr: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ()) -> list[Flow]:
@@ -59,11 +62,16 @@ def follow(jaxpr: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ()) -
     known |= zip(jaxpr.invars, inputs, strict=True)
 
     def read(variables: Sequence[Any]) -> list[Flow]:
-        return [Flow() if isinstance(x, Literal) else known.get(x, Flow()) for x in variables]
+        return [_constant(x) if isinstance(x, Literal) else known.get(x, Flow()) for x in variables]
 
     for equation in jaxpr.eqns:
         known |= zip(equation.outvars, _results(equation, read(equation.invars)), strict=True)
     return read(jaxpr.outvars)
+
+
+def _constant(literal: Literal) -> Flow:
+    is_float = jnp.issubdtype(literal.aval.dtype, jnp.floating)
+    return Flow(is_nonfinite=int(is_float and not np.isfinite(literal.val).any()))
 
 
 def _results(equation: Any, given: list[Flow]) -> list[Flow]:
@@ -77,19 +85,27 @@ def _results(equation: Any, given: list[Flow]) -> list[Flow]:
         return _scan(equation, given)
     if name == "while":
         return _while(parameters, given)
+    if name in ("eq", "ne") and equation.invars[0] is equation.invars[1]:
+        name = "is_finite"  # This is how a value is tested for NaN.
     return [_operation(name, given, x.aval.dtype) for x in equation.outvars]
 
 
 def _operation(name: str, given: list[Flow], dtype: Any) -> Flow:
     flow = joined(given)
     is_random, is_whole = bool(flow.smooth & NOISE), jnp.issubdtype(dtype, jnp.integer)
-    if name in _NEGLIGIBLE:
+    has_nonfinite = any(x.is_nonfinite for x in given)
+    if name in _REARRANGEMENTS and has_nonfinite:
+        return given[0]
+    # A guard marks values as impossible. The edge that this makes is found by experiment.
+    if name == "select_n" and has_nonfinite:
+        return joined(given[1:])
+    if name == "is_finite" or (name in _TESTS and has_nonfinite):
         return flow._replace(smooth=flow.smooth & NOISE)
     if name in _COMPARISONS:
         return flow.broken(certainly=Flow(NOISE) in given)
     if name in _ROUNDINGS or (is_whole and name.startswith(("convert_element_type", "random_"))):
         return flow.broken(certainly=is_random)
-    if name in ("sign", "rem") or (is_whole and name == "sort"):
+    if name in _TESTS or (is_whole and name in ("sort", "top_k", "bitcast_convert_type")):
         return flow.broken(certainly=False)
     return flow
 

@@ -26,12 +26,30 @@ class Bijection(NamedTuple):
     Attributes:
         constrain: the values at a point, given the values of any fixed entries.
         unconstrain: the point of some values. It is not finite on the boundary of the set.
-        limit: the distance from zero at which a coordinate is cut off.
+        cut: brings a point that is too far out back to where the values are valid.
     """
 
     constrain: Callable[[Value, Value], Value]
     unconstrain: Callable[[Value], Value]
-    limit: float = math.inf
+    cut: Callable[[Value], Value] | None = None
+
+
+def _within(limit: float) -> Callable[[Value], Value]:
+    return lambda point: jnp.clip(point, -limit, limit)
+
+
+def _stationary_within(limit: float) -> Callable[[Value], Value]:
+    """Bound the log of a process's standard deviation over that of its noise.
+
+    That is the sum of log cosh z, so large partial autocorrelations must be cut off together.
+    """
+
+    def cut(point: Value) -> Value:
+        point = jnp.clip(point, -2 * limit, 2 * limit)
+        total = jnp.log(jnp.cosh(point)).sum()
+        return jnp.where(total > limit, point * limit / jnp.maximum(total, limit), point)
+
+    return cut
 
 
 def bijection_of(constraint: AbstractConstraint, free: Mask, dtype: np.dtype) -> Bijection:
@@ -40,22 +58,24 @@ def bijection_of(constraint: AbstractConstraint, free: Mask, dtype: np.dtype) ->
     widest_logarithm, widest_logit = math.log(precision.max) - 2, -math.log(precision.eps) - 2
     match constraint:
         case Positive():
-            return Bijection(lambda point, _: jnp.exp(point), jnp.log, widest_logarithm)
+            return Bijection(lambda point, _: jnp.exp(point), jnp.log, _within(widest_logarithm))
         case Interval(low=low, high=high):
             return Bijection(
                 lambda point, _: jnp.minimum(low + (high - low) * jax.nn.sigmoid(point), high),
                 lambda value: jnp.log(value - low) - jnp.log(high - value),
-                widest_logit,
+                _within(widest_logit),
             )
         case Simplex():
             return _log_odds(free, constraint.coordinates(free, ""), widest_logarithm / 2)
         case Covariance():
-            return Bijection(_covariance, _covariance_point, (widest_logarithm - widest_logit) / 2)
+            return Bijection(
+                _covariance, _covariance_point, _within((widest_logarithm - widest_logit) / 2)
+            )
         case LagPolynomial(sign=sign):
             return Bijection(
                 lambda point, _: sign * from_partial(jnp.tanh(point)),
                 lambda value: jnp.arctanh(to_partial(sign * value, 1.0)),
-                widest_logit / 2,
+                _stationary_within(widest_logit / 5),
             )
     return Bijection(
         lambda point, value: constraint.constrain(point, value, free),
@@ -75,7 +95,7 @@ def _log_odds(free: Mask, coordinates: Mask, limit: float) -> Bijection:
         last = jnp.where(free & ~coordinates, value, 0).sum(-1, keepdims=True)
         return jnp.log(jnp.where(coordinates, value, 1)) - jnp.log(jnp.where(coordinates, last, 1))
 
-    return Bijection(constrain, unconstrain, limit)
+    return Bijection(constrain, unconstrain, _within(limit))
 
 
 def _on_diagonal(matrices: Value) -> Mask:

@@ -15,7 +15,6 @@ from jaxssm._numerics.arrays import common_dtype, is_traced
 from jaxssm._numerics.faults import FitWarning, warn
 
 from .bijections import Bijection, bijection_of
-from .constraints import Real
 from .layout import Block, Layout
 
 Model = TypeVar("Model", bound=AbstractLabelCarrier)
@@ -55,15 +54,12 @@ class Restore(eqx.Module, Generic[Model]):
         leaves: list[Any] = [None] * len(given)
         stuck = []
         for block in self.layout.blocks:
-            value = given[block.position]
-            if type(block.constraint) is Real:
-                point = block.take(value)
-            else:
-                _, unconstrain, limit = _bijection(block, value)
-                point = block.take(unconstrain(value))
-                if not is_traced(point) and not np.all(np.abs(point) < limit):
+            _, unconstrain, cut = _bijection(block, value := given[block.position])
+            point = wanted = block.take(unconstrain(value))
+            if cut is not None:
+                point = cut(jnp.nan_to_num(wanted))
+                if not is_traced(point) and not np.array_equal(point, wanted):
                     stuck.append(f"`{block.path}`")
-                point = jnp.clip(jnp.nan_to_num(point), -limit, limit)
             leaves[block.position] = point.reshape(_shape_of_coordinates(block))
         if stuck:
             warn(
@@ -76,7 +72,7 @@ class Restore(eqx.Module, Generic[Model]):
     def has_units(self) -> Bool[np.ndarray, " p"]:
         """Which coordinates may be in a parameter's own units, unlike logarithms and logits."""
         leaves, blocks = jax.tree.leaves(self.model), self.layout.blocks
-        plain = [x.path for x in blocks if np.isinf(_bijection(x, leaves[x.position]).limit)]
+        plain = [x.path for x in blocks if _bijection(x, leaves[x.position]).cut is None]
         return self.layout.within(plain)
 
     def _blocks_at(self, free: PyTree) -> Iterator[tuple[Block, Array, Float[Array, " n"]]]:
@@ -103,8 +99,8 @@ def _bijection(block: Block, value: Any) -> Bijection:
 
 def _values(block: Block, old: Array, point: Float[Array, " n"]) -> Float[Array, " n"]:
     """The natural coordinates of a block, from its unconstrained ones."""
-    constrain, _, limit = _bijection(block, old)
-    point = point if np.isinf(limit) else jnp.clip(point, -limit, limit)
+    constrain, _, cut = _bijection(block, old)
+    point = point if cut is None else cut(point)
     return block.take(constrain(block.put(jnp.zeros_like(old), point), old))
 
 

@@ -4,6 +4,7 @@ The data are divided into `parts`, which are units or windows. An epoch visits t
 order, and each step's log-likelihood is scaled up to an unbiased estimate of their sum.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -14,18 +15,24 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree, Scalar
 
+from jaxssm._compilation.program import program
 from jaxssm._core.capabilities import AbstractMonteCarlo
 from jaxssm._core.evaluate import cached_log_likelihood
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
+from jaxssm._core.status import Status, ok_status, status_if
 from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.padding import Window, lengthened
 from jaxssm._estimation.prior import LogPrior, log_prior_at
+from jaxssm._estimation.statuses import SHORT_BURN_IN
 from jaxssm._numerics.arrays import common_dtype
 from jaxssm._numerics.faults import check_count, check_key
 from jaxssm._numerics.plan import sweep
 from jaxssm._parameters.unconstrained import Restore
+
+# The log-likelihoods of the windows may miss that of the series by one, and this for each step.
+_ERROR_PER_OBSERVATION = 0.005
 
 
 class Batches(eqx.Module):
@@ -188,3 +195,19 @@ def _of_window(
 
     total = of_steps(burn_in + batches.window)
     return total - jnp.where(k > 0, of_steps(burn_in), 0) if burn_in else total
+
+
+def window_status(loss: Loss, free: PyTree, log_likelihood: Scalar) -> Status:
+    """SHORT_BURN_IN unless any windows add up to about the `log_likelihood` of the whole series."""
+    if loss.batches is None or loss.batches.window is None:
+        return ok_status()
+    error = jnp.abs(_sum_of_windows(loss, free) - log_likelihood)
+    return status_if(~(error < 1 + _ERROR_PER_OBSERVATION * loss.size), SHORT_BURN_IN)
+
+
+@program("a likelihood")
+def _sum_of_windows(loss: Loss, free: PyTree) -> Scalar:
+    batches = loss.batches
+    assert batches is not None
+    one = functools.partial(_of_window, loss.restore(free), loss.data, loss.method, batches)
+    return lax.map(one, jnp.arange(batches.parts, dtype=jnp.int32)).sum()

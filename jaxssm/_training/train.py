@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxssm._batch.executor import Options
+from jaxssm._compilation.program import is_under_trace
 from jaxssm._core.arguments import checked_method
 from jaxssm._core.capabilities import AbstractAdaptive, AbstractProfiling, AbstractSimulating, sized
 from jaxssm._core.evaluate import compiled_evaluation, in_one_dtype, raise_if_invalid
@@ -21,14 +22,14 @@ from jaxssm._data.labels import AbstractLabelled, Labels, attach
 from jaxssm._estimation.fit import checked_pair
 from jaxssm._estimation.fit_result import Model
 from jaxssm._estimation.options import free_layout
-from jaxssm._estimation.prior import LogPrior, check_log_prior
+from jaxssm._estimation.prior import LogPrior, checked_prior
 from jaxssm._estimation.statuses import SKIPPED_STEPS
-from jaxssm._numerics.arrays import describe, is_traced, select
+from jaxssm._numerics.arrays import common_dtype, describe, is_traced, select
 from jaxssm._numerics.faults import FitWarning, check_count, warn
 from jaxssm._parameters.layout import Fixed
 from jaxssm._parameters.unconstrained import Restore
 
-from .loss import Loss, checked_batches
+from .loss import Loss, checked_batches, window_status
 from .running import run_steps
 from .steps import first_state, take_steps
 
@@ -44,8 +45,8 @@ class Training(AbstractLabelled, Generic[Model]):
         losses: the loss before each step, or NaN if that step was skipped; shape (steps,). It is
             minus the log-likelihood and any log-prior, divided by the number of observations.
         log_likelihood: that of `model` on all the data, without any prior.
-        status: whether that can be trusted, and whether steps were skipped. It does not say that
-            training has converged: look at the losses.
+        status: whether that can be trusted, whether any windows agree with it, and whether steps
+            were skipped. It does not say that training has converged: look at the losses.
         skipped: the number of steps whose loss or gradient was not finite.
 
     Examples:
@@ -127,15 +128,16 @@ def train(
     model, asked = model._sized_for(data), checked_method(model, method)
     layout = free_layout(model, data, fixed)
     _check_choices(optimizer, asked)
-    check_log_prior(log_prior)
     if isinstance(asked, AbstractSimulating):
         asked.require_gradient(model, data, layout)
     batches = checked_batches(model, data, key, batch_size, burn_in, spread=mesh is not None)
     model, data, method = in_one_dtype(model, data, sized(asked, model, data))
     restore = Restore(model, layout)
-    loss = Loss(restore, data, method, batches, log_prior)
+    loss = Loss(
+        restore, data, method, batches, checked_prior(log_prior, model, common_dtype(model))
+    )
     state = first_state(restore.coordinates(), optimizer)
-    if not is_traced((loss, state)):
+    if not is_under_trace():
         with (how := Options(mesh, None, progress, checkpoint)).planned():
             state, losses = run_steps(loss, optimizer, state, steps, how)
     elif mesh is None and checkpoint is None:
@@ -148,7 +150,8 @@ def train(
     if is_traced(final) or not np.isfinite(final.log_likelihood):
         free = select(jnp.isfinite(final.log_likelihood), free, state.last_finite)
         final = compiled_evaluation(restore(free), data, method)
-    status = first_failure(final.status, status_if(state.skipped > 0, SKIPPED_STEPS))
+    windows = window_status(loss, free, final.log_likelihood)
+    status = first_failure(final.status, windows, status_if(state.skipped > 0, SKIPPED_STEPS))
     result = Training(restore(free), losses, final.log_likelihood, status, state.skipped)
     _report(attach(result, labels))
     if isinstance(asked, AbstractAdaptive) and asked.chooses_sizes() and not is_traced(result):

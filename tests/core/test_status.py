@@ -49,19 +49,19 @@ def test_an_outside_status_is_ranked_by_its_severity_and_not_by_its_number():
     assert str(worst_unit(statuses([0, doubt]))) == "ODD: Odd {sets} at step 0 in unit 1."
     assert statuses([doubt, 0, doubt]).message == "1 OK, 2 ODD"
     assert pickle.loads(pickle.dumps(doubt)).name == "ODD"
-    assert len(StatusCode) == 35
+    assert len(StatusCode) == 38
 
 
 def test_a_status_cannot_take_the_number_or_the_name_of_another():
     for _ in range(2):
         extend.register_status(5001, "TWICE", Severity.DOUBT, "")
-    for number, name in ((5001, "OTHER"), (5002, "TWICE"), (5002, "OVERFLOW"), (35, "LOW")):
+    for number, name in ((5001, "OTHER"), (5002, "TWICE"), (5002, "OVERFLOW"), (999, "LOW")):
         with pytest.raises(ValueError, match=r"Choose another|from 1000"):
             extend.register_status(number, name, Severity.DOUBT, "")
     with pytest.raises(ValueError, match="from 1000"):
         extend.register_status(5, "OVERFLOW", Severity.DOUBT, "")
     with pytest.raises(ValueError, match="not a valid"):
-        StatusCode(35)
+        StatusCode(999)
 
 
 def test_a_status_whose_family_is_not_imported_still_prints():

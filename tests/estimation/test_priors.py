@@ -37,6 +37,18 @@ def test_a_normal_prior_on_coefficients_gives_ridge_regression():
         ssm.bootstrap(fit, ssm.Series(Y, inputs=X), KEY, replicates=2)
 
 
+def test_a_prior_may_read_a_variable_that_changes():
+    def penalty(model):
+        return -weight * model.level_var
+
+    found = []
+    for weight in (0.0, 0.01):
+        fit = ssm.fit(ssm.LocalLevel(), NILE, log_prior=penalty)
+        assert_allclose(fit.log_prior, -weight * fit.model.level_var)
+        found.append(fit.model.level_var)
+    assert found[1] < found[0] / 3
+
+
 def log_prior(model):
     return -model.level_var / 300
 

@@ -23,6 +23,7 @@ def euler(key, a):
 CASES = {
     "smooth": [
         euler,
+        lambda key, a: jax.scipy.stats.gamma.logpdf(2.0, a, scale=a),
         lambda key, a: jnp.maximum(a + random.normal(key), 0),
         lambda key, a: random.gamma(key, a),
         lambda key, a: jax.nn.softplus(a) * random.poisson(key, 3.0),
@@ -32,6 +33,8 @@ CASES = {
         lambda key, a: jnp.where(a + random.normal(key) > 0, 1.0, -1.0),
         lambda key, a: lax.cond(a > 1, lambda: a, lambda: 2 * a),
         lambda key, a: jnp.round(a),
+        lambda key, a: jnp.where(jnp.maximum(a + random.normal(key), 0) == 0, 0.0, 2.0),
+        lambda key, a: lax.top_k(a * random.normal(key, (3,)), 1)[1],
     ],
     "jump": [
         lambda key, a: random.choice(key, 2, p=jnp.stack([a, 1 - a])),

@@ -108,6 +108,13 @@ def test_the_losses_of_an_epoch_add_up_to_the_likelihood(name):
     assert np.ptp(epochs) > 0.1
 
 
+@pytest.mark.slow
+def test_windows_that_forget_too_much_give_a_warning():
+    with pytest.warns(ssm.FitWarning, match="windows do not add up"):
+        result = ssm.train(START, NILE, STILL, steps=1, key=KEY, batch_size=10, burn_in=0)
+    assert result.status == ssm.StatusCode.SHORT_BURN_IN
+
+
 class Fragile(ssm.AbstractLinearGaussian):
     """Its variance is not declared, so a step can make it negative."""
 
@@ -129,7 +136,7 @@ def test_a_step_that_is_not_finite_is_counted_and_training_goes_on():
     with pytest.warns(ssm.FitWarning, match="Of 150 steps, 2 were skipped"):
         result = ssm.train(Fragile(3.0), [1.0, -1.0], rule, steps=150)
     assert result.status == ssm.StatusCode.SKIPPED_STEPS
-    assert result.skipped == np.isnan(result.losses).sum()
+    assert int(result.skipped) == np.isnan(result.losses).sum()
     assert_allclose(result.model.noise_var, 1.0, rtol=1e-6)
 
 
@@ -161,7 +168,7 @@ def test_a_network_too_large_for_fit_is_trained():
 @pytest.mark.slow
 def test_training_under_vmap_gives_each_member_its_own_result():
     def trained(scale):
-        return ssm.train(START, scale * NILE.y, ADAM, steps=30).model.noise_var
+        return ssm.train(START, NILE, optax.adam(0.01 * scale), steps=30).model.noise_var
 
     assert_allclose(jax.vmap(trained)(jnp.array([1.0, 2.0])), [trained(1.0), trained(2.0)])
 

@@ -1,5 +1,7 @@
 """`unconstrain` is one to one, gives valid models everywhere, and knows its Jacobian."""
 
+import itertools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -52,6 +54,18 @@ def test_every_finite_point_is_a_valid_model(x64):
             Everything(**vars(model))  # The constructor raises for an invalid value.
             assert_allclose([model.rate[0], model.weights[1, 1], model.period], [2, 0.1, 12], 1e-6)
             assert np.abs(np.roots([1, *-np.asarray(model.ar, float)])).max() < 1 + 1e-3
+
+
+@pytest.mark.slow
+def test_an_autoregression_stays_stationary_enough_for_its_likelihood():
+    free, restore = ssm.unconstrain(ssm.ARIMA((5, 0, 0)), ["noise_var"])
+    signs = np.array(list(itertools.product([-1.0, 0.0, 1.0], repeat=5)))
+
+    def likelihood(point):
+        return ssm.log_likelihood(restore(jax.tree.map(lambda _: point, free)), np.arange(9.0))
+
+    points = np.vstack([scale * signs for scale in (2, 3, 1e3)])
+    assert np.isfinite(jax.jit(lambda: jax.lax.map(likelihood, points))()).all()
 
 
 @pytest.mark.slow

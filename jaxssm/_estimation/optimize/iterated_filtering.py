@@ -59,8 +59,8 @@ class IteratedFiltering(AbstractSurfaceSearch):
         searches: how many searches to run. The first starts at the model, and the others around it.
         step: the standard deviation of the walk in one time step of the first pass, in the
             coordinates of `unconstrain`. For a parameter without bounds it is a share of its
-            starting value, unless that is zero. By default it is 0.3 / √n for n observations, and
-            at most 0.05.
+            starting value. That counts as one if it is zero, and in every second search if it is
+            below one. By default `step` is 0.3 / √n for n observations, and at most 0.05.
         cooling: the share of that which is left in the last pass.
 
     References:
@@ -93,14 +93,19 @@ class IteratedFiltering(AbstractSurfaceSearch):
         self.step, self.cooling = None if step is None else float(step), float(cooling)
 
     def maximise(self, problem: Problem) -> Outcome:
+        start, noise, record = self._best_end(problem)
+        design = FromValues(problem.objective.layout.size)
+        return climb(problem, design, start, noise)._replace(searches=record)
+
+    def _best_end(self, problem: Problem) -> tuple[Vector, Scalar, Searches]:
+        """The point where the best search ends, the noise of one filter there, and the record."""
         objective = problem.objective
         model = objective.model_at(objective.constrain(problem.first_point()))
         record, noise = self._searched(eqx.tree_at(lambda x: x.model, objective, model))
         ends = record.estimates[:, -1]
         heights = record.log_likelihood + jax.vmap(objective.log_prior_at)(ends)
         best = jnp.argmax(jnp.where(jnp.isnan(heights), -jnp.inf, heights))
-        start, design = objective.unconstrain(ends[best]), FromValues(objective.layout.size)
-        return climb(problem, design, start, noise[best])._replace(searches=record)
+        return objective.unconstrain(ends[best]), noise[best], record
 
     def _searched(self, objective: Objective) -> tuple[Searches, Float[Array, " searches"]]:
         """The record of all the searches, and the noise of one filter at the end of each."""
@@ -108,14 +113,16 @@ class IteratedFiltering(AbstractSurfaceSearch):
         assert isinstance(method, AbstractSimulating)
         restore = Restore(objective.model, layout)
         origin, unravel = ravel_pytree(restore.coordinates())
-        units = jnp.where(restore.has_units() & (origin != 0), jnp.abs(origin), 1)
-        first_std, later_std = (units * x for x in self._steps(objective))
+        sizes = jnp.where(restore.has_units() & (origin != 0), jnp.abs(origin), 1)
+        first_std, later_std = self._steps(objective)
 
         def model_at(point: Vector) -> object:
             return restore(unravel(point))
 
         def search(index: Array) -> tuple[Searches, Scalar]:
             key = jax.random.fold_in(jax.random.key(0), index)
+            # A small start may show the scale of a parameter, or may only stand for zero.
+            units = jnp.where(index % 2 == 1, jnp.maximum(sizes, 1), sizes)
             shift = _SPREAD_OF_STARTS * units * jax.random.normal(key, origin.shape, origin.dtype)
             start = origin + jnp.where(index > 0, shift, 0)
 
@@ -129,7 +136,7 @@ class IteratedFiltering(AbstractSurfaceSearch):
                 share = self.cooling ** (number.astype(origin.dtype) / max(self.passes - 1, 1))
                 seeded = Purpose.SEARCH.of(method).reseeded(index).reseeded(number)
                 assert isinstance(seeded, AbstractSimulating)
-                swarm = Swarm(points, share * first_std, share * later_std)
+                swarm = Swarm(points, share * units * first_std, share * units * later_std)
                 points, value = seeded.filter_swarm(model_at, swarm, data)
                 return points, (points.mean(axis=0), value)
 

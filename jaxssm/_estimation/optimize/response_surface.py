@@ -39,11 +39,11 @@ from .objective import Iterate, Objective, QuadraticModel
 from .optax_adapter import optax_update
 from .outer_loop import Outcome
 from .preconditioner import Matrix
-from .quadratic_regression import AbstractDesign, FromGradients, Sums, Surface
+from .quadratic_regression import AbstractDesign, Sums, Surface
 
 # The centre stays where it is after this many moves in a row that gained nothing.
 _PATIENCE, _MOST_BATCHES = 12, 48
-# A search that ends with more than this to gain has not converged.
+# A search that ends with more than this to gain, or to lose by noise, has not converged.
 _LARGE_GAIN = 0.25
 # A coordinate is on its boundary if it is within this many standard errors of it.
 _NEAR_BOUNDARY = 0.7
@@ -55,16 +55,6 @@ class AbstractSurfaceSearch(eqx.Module):
     @abc.abstractmethod
     def maximise(self, problem: Problem) -> Outcome:
         """Search for a maximum from the problem's starting point."""
-
-
-class PathwiseSearch(AbstractSurfaceSearch):
-    """The search by pathwise gradients. Its `rule` takes the place of the full Newton step."""
-
-    rule: optax.GradientTransformation | None
-
-    def maximise(self, problem: Problem) -> Outcome:
-        design, noise = FromGradients(problem.objective.layout.size), 0 * problem.objective.size
-        return climb(problem, design, problem.first_point(), noise, self.rule)
 
 
 class _Site(NamedTuple):
@@ -81,20 +71,24 @@ class _Newton(NamedTuple):
 
     Attributes:
         root: the symmetric inverse root of the curvature, with what is too small to trust raised.
+        curvature: that of the surface, but zero along any direction that seems flat.
         gain: the log-likelihood that the step is expected to gain.
         lost: how much of that Monte Carlo error is expected to cost.
         error: the relative Monte Carlo error of the least curvature.
         rescaling: the matrix that would give the axes the curvature that is aimed at.
         misfits: whether the curvature is clearly far from that, or negative.
+        is_rough: whether that is so along a direction that does not seem flat.
     """
 
     step: Vector
     root: Matrix
+    curvature: Matrix
     gain: Scalar
     lost: Scalar
     error: Scalar
     rescaling: Matrix
     misfits: Bool[Array, ""]
+    is_rough: Bool[Array, ""]
 
 
 class _State(NamedTuple):
@@ -119,7 +113,8 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
-def _newton(surface: Surface, aim: Scalar) -> _Newton:
+def _newton(surface: Surface, aim: Scalar, idle: Int[Array, ""]) -> _Newton:
+    """The more `idle` moves there have been, the faster an axis without curvature grows."""
     curvatures, vectors = eigh(surface.curvature)
     doubt = surface.curvature_error * (1 + len(curvatures)) ** 0.5
     sizes = jnp.abs(curvatures)
@@ -128,23 +123,29 @@ def _newton(surface: Surface, aim: Scalar) -> _Newton:
     def with_eigenvalues(values: Vector) -> Matrix:
         return matmul(vectors * values[None], vectors.T)
 
-    slopes, inverse = vecmat(surface.slope, vectors), with_eigenvalues(1 / trusted)
-    # No slope leads off a saddle point, such as a variance that starts at zero.
-    on_saddle = curvatures < -2 * doubt
-    moves = -slopes / trusted - jnp.where(on_saddle, jnp.where(slopes < 0, -1, 1), 0).astype(
-        aim.dtype
-    )
+    slopes = vecmat(surface.slope, vectors)
+    variances = diagonal(sandwich(vectors.T, surface.slope_cov))
     too_short, too_long = sizes + doubt < aim / 2, sizes - doubt > 2 * aim
+    uncurved = too_short & (sizes < 2 * doubt + aim / 100)
+    flat = uncurved & (slopes**2 < 16 * variances + aim / 1000)
+    # No slope leads off a saddle point, such as a variance that starts at zero.
+    on_saddle = (curvatures < -2 * doubt) & ~flat
+    inverses = jnp.where(flat, 0, 1 / trusted)
+    moves = -slopes * inverses - jnp.where(on_saddle, jnp.copysign(1.0, slopes), 0)
+
     likely = aim + jnp.sign(sizes - aim) * jnp.maximum(jnp.abs(sizes - aim) - doubt / 2, 0)
     factors = jnp.sqrt(aim / jnp.where(too_short, jnp.maximum(sizes, doubt / 2), likely))
+    haste = jnp.where(uncurved, 1 + idle.astype(aim.dtype), 1)
     return _Newton(
         step=matvec(vectors, moves),
-        root=with_eigenvalues(trusted**-0.5),
-        gain=dot(slopes, slopes / trusted) / 2,
-        lost=jnp.sum(inverse * surface.slope_cov) / 2,
-        error=surface.curvature_error / jnp.maximum(curvatures[0], 0),
-        rescaling=with_eigenvalues(jnp.clip(factors, 0.1, 3)),
+        root=with_eigenvalues(jnp.sqrt(inverses)),
+        curvature=with_eigenvalues(jnp.where(flat, 0, curvatures)),
+        gain=dot(slopes**2, inverses) / 2,
+        lost=dot(variances, inverses) / 2,
+        error=jnp.where(flat, 0, surface.curvature_error / jnp.maximum(curvatures, 0)).max(),
+        rescaling=with_eigenvalues(jnp.clip(factors, 0.1, 3) * haste),
         misfits=jnp.any(too_short | too_long | on_saddle),
+        is_rough=jnp.any(~flat & (too_short | too_long | on_saddle)),
     )
 
 
@@ -193,7 +194,7 @@ def climb(
         batch = design.sums(points, responses.at[:, 0].add(-offset))
         sums = select(is_first, batch, jax.tree.map(jnp.add, state.sums, batch))
         surface = design.surface(sums)
-        newton = _newton(surface, aim)
+        newton = _newton(surface, aim, state.idle)
         site = site._replace(loss=offset + surface.value, loss_error=surface.value_error)
         state = state._replace(site=site, sums=sums, batches=state.batches + 1, offset=offset)
 
@@ -251,12 +252,13 @@ def climb(
 
 def _outcome(objective: Objective, end: _State, surface: Surface, aim: Scalar) -> Outcome:
     """The result of a search that has ended, after its last Newton step."""
-    newton, axes, best = _newton(surface, aim), end.site.axes, end.progress.best
+    newton, axes, best = _newton(surface, aim, end.idle), end.site.axes, end.progress.best
     measured = end.batches > 0
     converged = end.done & measured & (newton.gain < _LARGE_GAIN + 3 * newton.lost)
+    converged &= newton.lost < _LARGE_GAIN
     point = jnp.where(converged, end.site.centre + matvec(axes, newton.step), best.point)
     inverse_axes, inverse = jnp.linalg.inv(axes), matmul(newton.root, newton.root)
-    information = jnp.where(measured, sandwich(inverse_axes.T, surface.curvature), jnp.nan)
+    information = jnp.where(measured, sandwich(inverse_axes.T, newton.curvature), jnp.nan)
     jacobian, zeros = jax.jacfwd(objective.constrain)(point), jnp.zeros_like(point)
     status = first_failure(
         status_if(best.lacks_q, MOVING_SUPPORT),
@@ -269,7 +271,7 @@ def _outcome(objective: Objective, end: _State, surface: Surface, aim: Scalar) -
         QuadraticModel(point, objective.constrain(point), zeros, zeros, jacobian, information),
         status,
         unit_roots=_near_boundary(objective, point, information) & (newton.error < 1),
-        noise=(status_if(newton.misfits | ~(newton.error < ROUGH), NOISY_INFORMATION),),
+        noise=(status_if(newton.is_rough | ~(newton.error < ROUGH), NOISY_INFORMATION),),
         scatter=sandwich(matmul(axes, inverse), surface.slope_cov),
     )
 

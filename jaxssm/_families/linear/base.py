@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from jaxssm._core.distributions import Gaussian, as_matrix
-from jaxssm._core.laws import Law
+from jaxssm._core.law_interface import Law
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import has_own_hook
 from jaxssm._core.simulation import Simulation, simulate_tracks

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.initial import Stationary
-from jaxssm._core.laws import Law
+from jaxssm._core.law_interface import Law
 from jaxssm._core.steps import Step, require_scalar_series, tracks
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values, as_float_array

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 
-from jaxssm._core.laws import densities_of, laws_of
+from jaxssm._core.law_interface import densities_of, laws_of
 from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.steps import is_panel, tracks
 from jaxssm._data.base import AbstractData

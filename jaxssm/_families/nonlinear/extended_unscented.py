@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxssm._core.capabilities import AbstractPadding, AbstractPredicting
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.laws import Law, observation_density
+from jaxssm._core.law_interface import Law, observation_density
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, state_count
 from jaxssm._core.states import States

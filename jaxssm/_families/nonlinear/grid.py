@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from jaxssm._core.capabilities import AbstractExpectation, AbstractPadding, AbstractWithEStep
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.laws import draw_from
+from jaxssm._core.law_interface import draw_from
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod
 from jaxssm._core.states import GridStates, States, invert

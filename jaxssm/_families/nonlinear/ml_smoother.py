@@ -17,7 +17,7 @@ from jaxssm._compilation.program import program
 from jaxssm._core.arguments import prepare
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.evaluate import argument_status, in_one_dtype, report
-from jaxssm._core.laws import Laws, state_density
+from jaxssm._core.law_interface import Laws, state_density
 from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.states import normal_quantile
 from jaxssm._core.status import Status, first_failure, gravest_position

@@ -16,7 +16,7 @@ from jaxssm._core.capabilities import (
     AbstractSimulating,
     Swarm,
 )
-from jaxssm._core.laws import draw_from, laws_of
+from jaxssm._core.law_interface import draw_from, laws_of
 from jaxssm._core.method import Evaluation
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod, state_count
 from jaxssm._core.states import States
@@ -124,7 +124,7 @@ class Particle(AbstractStateSpaceMethod, AbstractSimulating, AbstractPadding):
     particles: int = eqx.field(static=True)
     resample_below: float = eqx.field(static=True)
     gradient: str | None = eqx.field(static=True, default=None, metadata={"added_in": 4})
-    alpha: float = eqx.field(static=True, default=1.0, metadata={"added_in": 4})
+    alpha: float = eqx.field(static=True, default=1.0, repr=False, metadata={"added_in": 4})
 
     pads_by_branching: ClassVar[bool] = True
     padded_verbs: ClassVar[tuple[str, ...]] = ("evaluate", "expect", "filter", "smooth", "forecast")

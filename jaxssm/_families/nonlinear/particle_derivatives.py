@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.laws import IntegerLaws, Laws, densities_of, partly_missing_status
+from jaxssm._core.law_interface import IntegerLaws, Laws, densities_of, partly_missing_status
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops

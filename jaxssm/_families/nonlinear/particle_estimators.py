@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 
-from jaxssm._core.laws import state_density
+from jaxssm._core.law_interface import state_density
 from jaxssm._core.steps import Track
 from jaxssm._numerics.arrays import without_gradient
 from jaxssm._numerics.custom_derivatives import derivative_only

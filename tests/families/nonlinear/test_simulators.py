@@ -228,10 +228,34 @@ def test_a_discrete_simulator_is_fitted_to_a_panel_by_iterated_filtering():
     def exact(stay):
         return jax.vmap(forward_algorithm, (None, 0))(Switching(stay), data.y[..., 0]).sum()
 
-    best = scipy.optimize.minimize_scalar(lambda x: -exact(x), bounds=(0.01, 0.99))
+    best = scipy.optimize.minimize_scalar(lambda x: -float(exact(x)), bounds=(0.01, 0.99))
     assert fit.searches is not None
     assert exact(fit.model.stay) > -best.fun - 0.1
     assert_allclose(fit.stderr.stay, (-jax.hessian(exact)(best.x)) ** -0.5, rtol=0.2)
+
+
+class Shifted(SimulatedDecay):
+    shift: float = ssm.real(default=1e-9)
+    other: float = ssm.real(default=0.0)
+
+    def observation_law(self, x, step):
+        return ssm.Gaussian(x + self.shift + self.other, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("optimizer", [None, ssm.IteratedFiltering(10, 2)], ids=["pathwise", "IF2"])
+def test_a_tiny_start_is_left_and_a_flat_direction_is_named(optimizer):
+    options = {"method": ssm.Particle(KEY, 200), "optimizer": optimizer, "fixed": ["rate", "sigma"]}
+    with pytest.warns(ssm.FitWarning, match="Not identified: shift, other"):
+        fit = ssm.fit(Shifted(), Y + 5, **options)
+    # The likelihood is quadratic in the sum, so three exact values give its maximum.
+    low, middle, high = (
+        ssm.log_likelihood(Decay(), Y - x, method=ssm.Extended()) for x in (-1, 0, 1)
+    )
+    assert_allclose(
+        fit.estimates.sum(), 5 + (high - low) / (4 * middle - 2 * low - 2 * high), atol=0.3
+    )
 
 
 class Threshold(Decay):
@@ -239,7 +263,12 @@ class Threshold(Decay):
         return simulator(ssm.Gaussian(jnp.where(x > 0, self.rate, -1), self.sigma).sample)
 
 
-@pytest.mark.parametrize("model", [Switching(), Threshold()], ids=["counts", "threshold"])
+class Rounded(SimulatedDecay):
+    def observation_law(self, x, step):
+        return SimpleNamespace(log_prob=lambda y: stats.norm.logpdf(y, jnp.round(x)))
+
+
+@pytest.mark.parametrize("model", [Switching(), Threshold(), Rounded()], ids=lambda x: x._title())
 def test_a_gradient_that_jumps_would_spoil_is_refused(model):
     method, advice = ssm.Particle(KEY, 10), r"no derivative with respect to `.*IteratedFiltering"
     with pytest.raises(ValueError, match=advice):

@@ -39,7 +39,7 @@ class Intensities(Positive):
         return free & np.array(self.allowed)
 
     def complete(self, value: Value, free: Mask) -> Value:
-        return with_diagonal(value)
+        return jnp.asarray(with_diagonal(value))
 
     def snap(self, value: Value, on_boundary: Bool[Array, "..."]) -> Value:
         return jnp.where(on_boundary, 0, value)

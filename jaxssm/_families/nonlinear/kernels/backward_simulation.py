@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxssm._core.laws import Laws, densities_of
+from jaxssm._core.law_interface import Laws, densities_of
 from jaxssm._core.status import Status, status_if
 from jaxssm._core.steps import Step, Track
 from jaxssm._numerics import loops

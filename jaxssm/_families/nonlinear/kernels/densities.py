@@ -4,7 +4,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from jaxssm._core.laws import Laws, has_density, observation_density, stand_in, state_density
+from jaxssm._core.law_interface import (
+    Laws,
+    has_density,
+    observation_density,
+    stand_in,
+    state_density,
+)
 from jaxssm._core.steps import Step, Track, check_start
 from jaxssm._numerics.arrays import Tree
 

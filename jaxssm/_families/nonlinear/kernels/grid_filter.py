@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxssm._core.laws import Law, partly_missing_status, state_density
+from jaxssm._core.law_interface import Law, partly_missing_status, state_density
 from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Step, Track

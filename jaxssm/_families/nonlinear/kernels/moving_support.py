@@ -17,7 +17,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree, Scalar
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.laws import Law, Laws, has_density, observation_density, stand_in, state_density
+from jaxssm._core.law_interface import (
+    Law,
+    Laws,
+    has_density,
+    observation_density,
+    stand_in,
+    state_density,
+)
 from jaxssm._core.steps import Step, Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.linalg import rounding

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.laws import Law, Laws, draw_from, state_density
+from jaxssm._core.law_interface import Law, Laws, draw_from, state_density
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops

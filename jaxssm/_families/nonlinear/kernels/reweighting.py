@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxssm._core.laws import Laws
+from jaxssm._core.law_interface import Laws
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import prepend, without_gradient

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.laws import Law, Laws, draw_from
+from jaxssm._core.law_interface import Law, Laws, draw_from, state_density
 from jaxssm._core.steps import Track
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.dataflow import NOISE, Flow, follow, joined
@@ -71,7 +71,7 @@ def inputs_of(laws: Laws, track: Track, trusts_branches: bool) -> Inputs:
         return [
             _drawn(first, key),
             [value for law in moves for value in _drawn(law, key)],
-            _parameters(laws.observation_law(x, now.steps)),
+            _observed(laws.observation_law(x, now.steps), now.y),
             [law.cov for law in (first, *moves) if isinstance(law, Gaussian)],
         ]
 
@@ -101,7 +101,13 @@ def _drawn(law: Law, key: Array) -> list[Array]:
     return _parameters(law) if isinstance(law, Gaussian) else [draw_from(law, key, float)]
 
 
+def _observed(law: Law, y: Array) -> list[Array]:
+    """What a density depends on. Ours and NumPyro's are smooth, despite their tests."""
+    is_known = isinstance(law, Gaussian) or type(law).__module__.startswith("numpyro.")
+    return _parameters(law) if is_known else [state_density(law, y)]
+
+
 def _parameters(law: Law) -> list[Array]:
-    """The arrays in a law. Its `log_prob` is not read, as that is full of harmless guards."""
+    """The arrays in a law."""
     leaves = jax.tree.leaves(getattr(law, "__dict__", law))
     return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]

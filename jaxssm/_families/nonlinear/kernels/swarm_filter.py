@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from jaxssm._core.capabilities import Swarm
-from jaxssm._core.laws import Laws, observation_density, stand_in
+from jaxssm._core.law_interface import Laws, observation_density, stand_in
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
 from jaxssm._numerics.random import flat_noise
