@@ -42,7 +42,7 @@ _STOCHASTIC_DEFAULT = Optax(optax.sgd(0.5))
 count_as_own(_STOCHASTIC_DEFAULT, "the default optimiser of Monte Carlo methods")
 
 # A fit holds about this many matrices of the size of its Hessian at once.
-_MATRICES_OF_FIT = 40
+_MATRICES_OF_FIT = 12
 
 _warned_of_float32 = False
 

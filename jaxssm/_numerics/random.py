@@ -4,6 +4,7 @@ On a CPU, JAX runs its Threefry generator as a loop over whole arrays, which tak
 a particle filter. Written out as here, the same rounds fuse into one pass.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -90,16 +91,29 @@ _WRITTEN_OUT = define_prng_impl(
 )
 
 
-def split_for(sample: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, size: int) -> Array:
-    """The keys of `jax.random.split`, of a faster kind if the user's function `sample` takes it."""
-    if not (on_cpu() and is_key(key) and draws_by_position(key)):
+def split_for(
+    sample: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray, size: int, counted: bool = False
+) -> Array:
+    """The keys of `jax.random.split`, of a faster kind if the user's function `sample` takes it.
+
+    With `counted` they are consecutive numbers instead, which cost nothing. Threefry is made to
+    give independent streams for those too.
+    """
+    if not draws_by_position(key):
         return jax.random.split(key, size)
-    keys = jax.random.wrap_key_data(jnp.stack(words(key, size), axis=-1), impl=_WRITTEN_OUT)
-    try:
-        jax.eval_shape(sample, keys[0])
-    except NotImplementedError:
-        return jax.random.split(key, size)
-    return keys
+    if counted:
+        (high, low), steps = jax.random.key_data(key), jnp.arange(size, dtype=jnp.uint32)
+        bits = jnp.stack([jnp.broadcast_to(high, (size,)), low + steps], axis=-1)
+    else:
+        bits = jnp.stack(words(key, size), axis=-1)
+    if not is_key(key):
+        return bits
+    if on_cpu():
+        keys = jax.random.wrap_key_data(bits, impl=_WRITTEN_OUT)
+        with contextlib.suppress(NotImplementedError):  # `jax.random.poisson` raises this.
+            jax.eval_shape(sample, keys[0])
+            return keys
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:

@@ -1,6 +1,7 @@
 """Running the steps of training in chunks, with a progress bar and with checkpoints."""
 
 import contextlib
+import functools
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,12 +19,15 @@ from jaxssm._batch.progress import next_save, progress_bar
 from jaxssm._io.encoding import fingerprint
 from jaxssm._io.save import read, write
 from jaxssm._numerics.arrays import is_key
+from jaxssm._numerics.plan import on_cpu
 from jaxssm._numerics.platform import Effort
 
 from .loss import Loss
 from .steps import State, take_steps
 
 _MOST_AT_ONCE = 1024
+# A step is long if its observations times its parameters exceed this, which takes about 20 ms.
+_LONG_STEP = 2e7
 # Several processes must agree on every chunk, so they cannot size it by their own timings.
 _AT_ONCE_IN_PROCESSES = 16
 # No hash can see a learning rate, so a checkpoint also records the effect of this many first steps.
@@ -34,53 +38,63 @@ class _Run(NamedTuple):
     """The state after some steps, and their losses."""
 
     state: State
-    losses: tuple[np.ndarray, ...]
+    losses: np.ndarray
 
     @property
     def steps(self) -> int:
-        return sum(map(len, self.losses))
+        return len(self.losses)
 
 
 def run_steps(
     loss: Loss, optimizer: optax.GradientTransformation, start: State, steps: int, how: Options
 ) -> tuple[State, Float[Array, " steps"]]:
     """The state after all the steps, and their losses. Nothing may be traced."""
-    mesh = flat_mesh(how.mesh)
-    shared = on_devices(loss, mesh, PartitionSpec())
+    mesh, whole = flat_mesh(how.mesh), PartitionSpec()
+    shared = on_devices(loss, mesh, whole)
+    room = 1 if _has_long_steps(loss) else _MOST_AT_ONCE
 
     def advanced(run: _Run, count: int) -> _Run:
-        numbers = (run.state, np.asarray(run.steps, np.int32), np.asarray(count, np.int32))
-        given = (*on_devices(numbers, mesh, PartitionSpec()), _MOST_AT_ONCE, mesh)
+        """The run after `count` more steps, or as many as there is room for."""
+        count = min(count, room)
+        traced = 1 if room == 1 else np.asarray(count, np.int32)
+        given = on_devices((run.state, np.asarray(run.steps, np.int32), traced), mesh, whole)
         with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):
-            found = take_steps(shared, optimizer, *given, effort=Effort.FULL)
-        state, losses = found if mesh is None else jax.tree.map(_local_copy, found)
-        return _Run(state, (*run.losses, np.asarray(losses)[:count]))
+            found = take_steps(shared, optimizer, *given, room, mesh, effort=Effort.FULL)
+        state, new = found if mesh is None else jax.tree.map(_local_copy, found)
+        return _Run(state, np.concatenate([run.losses, np.asarray(new)[:count]]))
 
-    # Compiling comes first, so that the bar does not take it for the time of a step.
-    run, file = advanced(_Run(start, ()), 0), None
+    run, file = _Run(start, np.zeros(0, loss.size.dtype)), None
     if how.checkpoint is not None:
-        opening = advanced(run, _OPENING_STEPS)
+        opening = functools.reduce(advanced, [1] * _OPENING_STEPS, run)
         file = _Checkpoint(Path(how.checkpoint), fingerprint(loss), start, opening)
         run = file.resume(steps) or run
     adapts = mesh is None or jax.process_count() == 1
     count, due = 1 if adapts else _AT_ONCE_IN_PROCESSES, time.monotonic()
     try:
+        # The first step comes before the bar, which would take compiling for the time of a step.
+        run = advanced(run, 1) if run.steps < steps else run
         with progress_bar(run.steps, steps, how.progress, "step") as bar:
-            while (count := min(count, steps - run.steps)) > 0:
+            while (done := run.steps) < steps:
                 began = time.monotonic()
-                run = advanced(run, count)
-                bar.set_postfix(loss=f"{run.losses[-1].mean():.5g}", refresh=False)
-                bar.update(count)
+                run = advanced(run, min(count, steps - done))
+                bar.set_postfix(loss=f"{run.losses[done:].mean():.5g}", refresh=False)
+                bar.update(run.steps - done)
                 if adapts:
                     growth = min(CHUNK_SECONDS / max(time.monotonic() - began, 1e-6), 8)
-                    count = min(max(int(growth * count), 1), _MOST_AT_ONCE)
+                    count = max(int(growth * (run.steps - done)), 1)
                 if file is not None and (began := time.monotonic()) >= due:
                     file.save(run)
                     due = next_save(began)
     finally:
         if file is not None:
             file.save(run)
-    return run.state, jax.device_put(np.concatenate(run.losses))
+    return run.state, jax.device_put(run.losses)
+
+
+def _has_long_steps(loss: Loss) -> bool:
+    """Whether to compile one step without a loop, which XLA spreads better over a CPU's cores."""
+    share = 1 if loss.batches is None else loss.batches.taken / loss.batches.parts
+    return on_cpu() and share * float(loss.size) * loss.restore.layout.size > _LONG_STEP
 
 
 def _local_copy(array: Any) -> Any:
@@ -108,7 +122,7 @@ class _Checkpoint:
     def save(self, run: _Run) -> None:
         """Write the run, if it is longer than the one in the file."""
         if jax.process_index() == 0 and run.steps > self.saved:
-            content = {"state": jax.tree.leaves(run.state), "losses": np.concatenate(run.losses)}
+            content = {"state": jax.tree.leaves(run.state), "losses": run.losses}
             write(self.path, "checkpoint", content | {"of": self.settings, "opening": self.opening})
             self.saved = run.steps
 
@@ -130,7 +144,7 @@ class _Checkpoint:
                 tolerance = np.finfo(self.opening.dtype).eps ** 0.25
                 slack = tolerance * (self.opening + tolerance * self.opening.max())
                 if same and np.all(np.abs(rest["opening"] - self.opening) <= slack):
-                    return _Run(jax.device_put(structure.unflatten(state)), (rest["losses"],))
+                    return _Run(jax.device_put(structure.unflatten(state)), rest["losses"])
                 raise ValueError(
                     f"{self.path} was made with another optimiser, prior or model. {ADVICE}"
                 )

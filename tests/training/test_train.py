@@ -157,7 +157,7 @@ class Neural(ssm.AbstractStateSpace):
 @pytest.mark.slow
 def test_a_network_too_large_for_fit_is_trained():
     model = Neural(eqx.nn.MLP(1, 1, 450, 2, jnp.tanh, key=KEY))
-    data, method = 2 + np.sin(np.arange(10.0)), ssm.Extended()
+    data, method = 2 + np.sin(np.arange(100.0)), ssm.Extended()
     for verb in (ssm.fit, ssm.information):
         with pytest.raises(ValueError, match=r"Hessian of 204,302 parameters .* Use `train`"):
             verb(model, data, method=method)

@@ -163,7 +163,9 @@ class UnitFilter:
             unseen = [x.value for x in inputs.all() if x.initial]
             return with_nan_derivative(values, dependence_on(unseen, dtype))
         is_smooth = not any(x.rough for x in (*inputs.model, *inputs.enclosed))
-        if self.gradient is not None or not is_smooth or not jax.tree.leaves(flags[0]):
+        # The second estimator doubles the time of compilation, so it is left out if it cannot help.
+        may_help = is_smooth and not inputs.is_noisy and jax.tree.leaves(flags[0])
+        if self.gradient is not None or not may_help:
             return values
 
         # Its values are computed again in the backward pass, so it costs nothing unless it is used.

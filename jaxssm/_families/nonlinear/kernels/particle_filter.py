@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from jaxssm._core.distributions import Gaussian
-from jaxssm._core.law_interface import Law, Laws, draw_from, state_density
+from jaxssm._core.law_interface import Law, Laws, draw_from, has_density, state_density
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
 from jaxssm._core.steps import Track
 from jaxssm._numerics import loops
@@ -82,7 +82,9 @@ def draw_each(law_of: Callable[[Any], Law], xs: PyTree, key: PRNGKeyArray) -> Fl
         # One call for all the random numbers is far faster than a key for each particle.
         noise = normals(key, (len(like), example.size or 1), like.dtype)
         return jax.vmap(lambda x, z: law_of(x).from_standard(z))(xs, noise).astype(like.dtype)
-    keys = split_for(lambda key: draw_from(example, key, like.dtype), key, len(like))
+    # Full laws keep the keys that they always had, so that a checkpoint still matches its results.
+    sample = functools.partial(draw_from, example, dtype=like.dtype)
+    keys = split_for(sample, key, len(like), counted=not has_density(example))
     return jax.vmap(lambda x, key: draw_from(law_of(x), key, like.dtype))(xs, keys)
 
 

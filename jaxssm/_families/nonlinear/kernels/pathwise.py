@@ -64,4 +64,4 @@ def guarded_densities(
     best, at_edge = branch(possible.all(), lambda: (jnp.int32(0), jnp.array(False)), find_edge)
     # The density of an impossible particle may have no derivative, so the best takes its place.
     safe = jnp.where(possible[:, None], xs, held[best][None])
-    return jnp.where(possible, jax.vmap(density)(safe), plain), at_edge
+    return plain + jnp.where(possible, derivative_only(jax.vmap(density)(safe)), 0), at_edge

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxssm._core.distributions import Gaussian
@@ -17,6 +18,8 @@ from jaxssm._core.law_interface import Law, Laws, draw_from, state_density
 from jaxssm._core.steps import Track
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.dataflow import NOISE, Flow, follow, joined
+from jaxssm._parameters.constraints import Covariance, Positive
+from jaxssm._parameters.fields import Leaf, float_leaves
 
 _STATE = 2
 
@@ -43,11 +46,14 @@ class Inputs(NamedTuple):
 
     Attributes:
         enclosed: those for any traced values that the model's code closes over.
+        is_noisy: whether the code shows that each law of the state is a Gaussian with one variance,
+            which is not meant to be zero.
     """
 
     model: list[Input]
     data: list[Input]
     enclosed: list[Input]
+    is_noisy: bool
 
     def all(self) -> list[Input]:
         """The three lists in one."""
@@ -63,16 +69,19 @@ def inputs_of(laws: Laws, track: Track, trusts_branches: bool) -> Inputs:
     arrays, rest = eqx.partition((laws, track._replace(start=None)), eqx.is_inexact_array)
     size = jax.eval_shape(lambda: draw_from(laws.initial_law(), jax.random.key(0), float)).size
 
+    variances = []
+
     def results(key: Array, x: Array, arrays: Any) -> list[list[Array]]:
         laws, track = eqx.combine(arrays, rest)
         now = track.at(0)
         first, moves = laws.initial_law(), [laws.transition_law(x, now.steps)]
         moves += [law for law in [laws.proposal_law(x, now.y, now.steps)] if law is not None]
+        variances.extend(law.cov if isinstance(law, Gaussian) else None for law in (first, *moves))
         return [
             _drawn(first, key),
             [value for law in moves for value in _drawn(law, key)],
             _observed(laws.observation_law(x, now.steps), now.y),
-            [law.cov for law in (first, *moves) if isinstance(law, Gaussian)],
+            [jnp.zeros(()) if cov is None else cov for cov in variances],
         ]
 
     trace = jax.make_jaxpr(results, return_shape=True)
@@ -81,19 +90,36 @@ def inputs_of(laws: Laws, track: Track, trusts_branches: bool) -> Inputs:
     bits = [4 << i for i in range(len(values))]
     flows, given = [Flow(bit) for bit in bits], len(values) - len(closed.consts)
     found = iter(follow(closed, [Flow(NOISE), Flow(_STATE), *flows[:given]], flows[given:]))
-    first, moves, seen, variances = (joined(list(itertools.islice(found, len(x)))) for x in shapes)
+    groups = [list(itertools.islice(found, len(x))) for x in shapes]
+    first, moves, seen, spreads = map(joined, groups)
 
     whole = joined([first, moves, seen])
     rough = whole.jump | (0 if trusts_branches else whole.branch)
     rough |= first.sources | moves.sources if rough & _STATE else 0
-    masks = (rough, first.sources, moves.sources | seen.sources, variances.sources)
+    masks = (rough, first.sources, moves.sources | seen.sources, spreads.sources)
     inputs = [
         Input(value, *(bool(mask & bit) for mask in masks))
         for value, bit in zip(values, bits, strict=True)
     ]
     own = len(jax.tree.leaves(arrays[0]))
     enclosed = [x for x in inputs[given:] if eqx.is_inexact_array(x.value) and is_traced(x.value)]
-    return Inputs(inputs[:own], inputs[own:given], enclosed)
+    leaves = zip(float_leaves(laws), bits, strict=False)
+    vanishing = sum(bit for leaf, bit in leaves if _may_be_zero(leaf)) | sum(bits[given:])
+    is_noisy = all(_is_positive(*x, vanishing) for x in zip(variances, groups[3], strict=True))
+    return Inputs(inputs[:own], inputs[own:given], enclosed, is_noisy)
+
+
+def _may_be_zero(leaf: Leaf) -> bool:
+    return not leaf.estimated or leaf.constraint in (Positive(closed=True), Covariance())
+
+
+def _is_positive(cov: Array | None, flow: Flow, vanishing: int) -> bool:
+    """Whether this is one variance, which none of the `vanishing` inputs could make zero."""
+    if cov is None or cov.size > 1:
+        return False
+    if not is_traced(cov):
+        return bool(np.all(np.asarray(cov) > 0))
+    return flow.sources != 0 and not flow.sources & vanishing
 
 
 def _drawn(law: Law, key: Array) -> list[Array]:
