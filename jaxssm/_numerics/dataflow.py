@@ -69,7 +69,7 @@ def follow(jaxpr: Any, inputs: Sequence[Flow], constants: Sequence[Flow] = ()) -
     return read(jaxpr.outvars)
 
 
-def _constant(literal: Literal) -> Flow:
+def _constant(literal: Any) -> Flow:
     is_float = jnp.issubdtype(literal.aval.dtype, jnp.floating)
     return Flow(is_nonfinite=int(is_float and not np.isfinite(literal.val).any()))
 

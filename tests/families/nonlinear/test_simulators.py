@@ -301,3 +301,16 @@ def test_what_needs_a_missing_part_of_a_law_says_which():
         ssm.log_likelihood(SimulatedDecay(), Y, method=ssm.Particle(KEY, gradient="fisher"))
     with pytest.raises(TypeError, match="IteratedFiltering needs method=Particle"):
         ssm.fit(ssm.LocalLevel(), Y, optimizer=ssm.IteratedFiltering())
+
+
+@pytest.mark.slow
+def test_simulators_and_training_lower_for_accelerators():
+    def everything(model):
+        method, search = ssm.Particle(KEY, 8), ssm.IteratedFiltering(2, 2)
+        fit = ssm.fit(model, COUNTS, method=method, optimizer=search, fixed=["first", "growth"])
+        options = {"steps": 2, "key": KEY, "batch_size": 8, "method": method}
+        return fit.cov, ssm.train(model, COUNTS, optax.adam(0.1), **options).losses
+
+    with ssm.execution_plan("accelerator"):
+        lowered = jax.jit(everything).trace(Ricker()).lower(lowering_platforms=("cuda", "tpu"))
+    assert [x.shape for x in lowered.out_info] == [(2, 2), (2,)]
