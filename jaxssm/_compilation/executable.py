@@ -1,8 +1,10 @@
 """One function, traced and compiled for one kind of arguments, and its form on disk."""
 
 import contextlib
+import copyreg
 import functools
 import gc
+import inspect
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -183,9 +185,21 @@ def _without_garbage_collection() -> Iterator[None]:
 
 def to_bytes(code: jax.stages.Compiled, result: Outline | None) -> bytes:
     """The machine code, with the outline of its `result` if no trace will supply that."""
+    _keep_default_layout()
     serialized, inputs, outputs = serialize_executable.serialize(code)
     tree = None if result is None else result.with_slots()
     return pickle.dumps((serialized, inputs.num_leaves, outputs.num_leaves, tree))
+
+
+@functools.cache
+def _keep_default_layout() -> None:
+    """Have the default layout of jax 0.12 pickled by its name.
+
+    JAX compares it by identity. With a copy, a loop would refuse the results of a loaded program.
+    """
+    layout = getattr(jax.typeof(0), "layout", None)
+    if layout is not None and getattr(inspect.getmodule(layout), repr(layout), None) is layout:
+        copyreg.pickle(type(layout), repr)
 
 
 def from_bytes(content: bytes) -> Executable:

@@ -347,3 +347,10 @@ def test_no_entry_holds_the_type_of_a_random_key(folder, impl):
         assert_allclose(afresh(keys_of_a_job)[0], jax.random.key_data(jax.random.fold_in(key, 1)))
     assert entries(folder)
     assert not any(b"PRNGImpl" in entry.read_bytes() for entry in entries(folder))
+
+
+def test_a_loop_accepts_the_result_of_a_loaded_program(folder):
+    # From version 0.12, JAX compares the layouts in a loop by identity, which pickling can lose.
+    first = inverse()
+    jax.clear_caches()
+    np.testing.assert_allclose(jax.lax.fori_loop(0, 2, lambda _, x: x + 1, inverse()), first + 2)
