@@ -110,8 +110,8 @@ class AbstractSimulating(AbstractMonteCarlo):
         """The variant with consistent pathwise derivatives, if those are valid and allowed."""
 
     @abc.abstractmethod
-    def lacks_gradient(self, model: Any, data: AbstractData, layout: Layout) -> str | None:
-        """Why some parameter in `layout` has no derivative, if that can be told from the code."""
+    def require_gradient(self, model: Any, data: AbstractData, layout: Layout) -> None:
+        """Raise if the model's code shows that some parameter in `layout` has no derivative."""
 
     @abc.abstractmethod
     def initial_values(self, model: Any, data: AbstractData) -> tuple[str, ...]:
@@ -126,11 +126,6 @@ class AbstractSimulating(AbstractMonteCarlo):
         self, model_at: Callable[[Array], Any], swarm: Swarm, data: AbstractData
     ) -> tuple[Float[Array, "particles p"], Scalar]:
         """One pass of iterated filtering: the points that survive, and the log-likelihood."""
-
-    def require_gradient(self, model: Any, data: AbstractData, layout: Layout) -> None:
-        """Raise if `lacks_gradient` gives a reason."""
-        if (reason := self.lacks_gradient(model, data, layout)) is not None:
-            raise ValueError(reason)
 
 
 class AbstractAdaptive(AbstractMethod):
@@ -258,6 +253,11 @@ class AbstractPadding(AbstractMethod):
         if self.pads_by_branching and not on_cpu():
             return False
         return type(self).__module__.startswith("jaxssm.") and set(verbs) <= set(self.padded_verbs)
+
+
+def integrates_coefficients(method: AbstractMethod) -> bool:
+    """Whether the method integrates coefficients out, so that its likelihood ignores them."""
+    return isinstance(method, AbstractProfiling) and not method.maximises_likelihood()
 
 
 def sized(method: AbstractMethod, model: Any, data: AbstractData) -> AbstractMethod:

@@ -190,8 +190,8 @@ def task_of(model: AbstractModel, data: AbstractData, request: Request) -> Task:
     by_terms = request.covariance in ("outer", "sandwich")
     # A stand-in's spare parameters are held by a mask. It would not hold those that the method
     # solves for, and it changes the axes on which an optax optimiser works.
-    # A prior is a function of the user's own model.
     solves_all = not solved or layout.only(solved) == _whole_layout(model).only(solved)
+    # A prior is a function of the user's own model, so it rules a stand-in out too.
     is_plain = not has_e_step and request.log_prior is None
     can_pad = not on_surface and (not by_terms or has_enough_terms(data, layout))
     return Task(

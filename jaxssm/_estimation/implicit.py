@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Scalar
 
-from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
+from jaxssm._core.capabilities import AbstractMonteCarlo, integrates_coefficients
 from jaxssm._core.evaluate import cached_log_likelihood, in_one_dtype
 from jaxssm._core.model import AbstractModel
 from jaxssm._data.base import AbstractData
@@ -48,8 +48,7 @@ def differentiable_fit(
     fit = dataclasses.replace(fit, estimates=never_differentiated(fit.estimates, ENCLOSED_VALUE))
     objective = Objective(model, data, method, request.layout, log_prior=log_prior)
     dependence = dependence_on((model, data, log_prior), fit.estimates.dtype)
-    integrates = isinstance(method, AbstractProfiling) and not method.maximises_likelihood()
-    if integrates or isinstance(method, AbstractMonteCarlo):
+    if integrates_coefficients(method) or isinstance(method, AbstractMonteCarlo):
         reason = f"`fit` cannot be differentiated under {method.title()}: use an exact likelihood."
         return with_nan_derivative(fit, never_differentiated(dependence, reason))
 

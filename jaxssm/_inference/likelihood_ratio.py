@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jaxssm._core.capabilities import AbstractMonteCarlo, AbstractProfiling
+from jaxssm._core.capabilities import AbstractMonteCarlo, integrates_coefficients
 from jaxssm._core.method import AbstractMethod
 from jaxssm._data.alignment import match
 from jaxssm._data.dates import holds_dates
@@ -31,8 +31,7 @@ def check_unpenalised(log_prior: Any) -> None:
 
 def check_exact(method: AbstractMethod) -> None:
     """Raise if the likelihood of `method` is random, or has had its coefficients integrated out."""
-    integrates = isinstance(method, AbstractProfiling) and not method.maximises_likelihood()
-    if integrates or isinstance(method, AbstractMonteCarlo):
+    if integrates_coefficients(method) or isinstance(method, AbstractMonteCarlo):
         raise ValueError(f"Ratios need an exact likelihood, which {method.title()} does not give.")
 
 

@@ -92,6 +92,11 @@ def derivative_only(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: _zero(_identity_rule, x), tree)
 
 
+def plus_derivatives(values: Tree, of: Tree) -> Tree:
+    """`values`, with the derivatives `of` another tree added to their own."""
+    return jax.tree.map(jnp.add, values, derivative_only(of))
+
+
 def with_derivatives_of(surrogate: Callable[..., Tree], values: Tree, *arguments: Any) -> Tree:
     """The constant `values`, with the derivatives of `surrogate(*arguments)`, of every order.
 
@@ -100,10 +105,12 @@ def with_derivatives_of(surrogate: Callable[..., Tree], values: Tree, *arguments
     return _with_surrogate(values, arguments, surrogate)
 
 
-@eqx.filter_custom_jvp
-def _with_surrogate(values: Tree, arguments: tuple, surrogate: Callable[..., Tree]) -> Tree:
-    # This is differentiated only if JAX has dropped the rule below, and NaN is then the answer.
+def _without_rule(values: Tree, arguments: tuple, _: Callable[..., Tree]) -> Tree:
+    # This is differentiated only if JAX has dropped the custom rule, and NaN is then the answer.
     return with_nan_derivative(values, dependence_on(arguments, jnp.float32))
+
+
+_with_surrogate = eqx.filter_custom_jvp(_without_rule)
 
 
 @_with_surrogate.def_jvp
@@ -124,9 +131,7 @@ def with_tangent_rule(rule: Callable[..., Tree], values: Tree, *arguments: Any) 
     return _with_rule(values, arguments, rule)
 
 
-@eqx.filter_custom_jvp
-def _with_rule(values: Tree, arguments: tuple, rule: Callable[..., Tree]) -> Tree:
-    return with_nan_derivative(values, dependence_on(arguments, jnp.float32))
+_with_rule = eqx.filter_custom_jvp(_without_rule)
 
 
 @_with_rule.def_jvp

@@ -12,7 +12,12 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxssm._batch.executor import Options
 from jaxssm._compilation.program import is_under_trace
 from jaxssm._core.arguments import checked_method
-from jaxssm._core.capabilities import AbstractAdaptive, AbstractProfiling, AbstractSimulating, sized
+from jaxssm._core.capabilities import (
+    AbstractAdaptive,
+    AbstractSimulating,
+    integrates_coefficients,
+    sized,
+)
 from jaxssm._core.evaluate import compiled_evaluation, in_one_dtype, raise_if_invalid
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.status import Status, StatusCode, explain, first_failure, status_if
@@ -165,7 +170,7 @@ def _check_choices(optimizer: Any, method: AbstractMethod) -> None:
             "`optimizer` must be an optax transformation such as optax.adam(0.01), but is "
             f"{optimizer!r}. For LBFGS(), Newton() or EM(), use `fit`."
         )
-    if isinstance(method, AbstractProfiling) and not method.maximises_likelihood():
+    if integrates_coefficients(method):
         raise ValueError(
             f"The likelihood of {method.title()} integrates the coefficients out, so they would "
             "not be trained. Leave `method` out."

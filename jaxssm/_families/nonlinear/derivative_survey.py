@@ -49,10 +49,10 @@ class Survey:
     cause: str
     initial_values: tuple[str, ...]
 
-    def obstacle(self, layout: Layout) -> str | None:
-        """The error for any parameters in `layout` that have no derivative."""
-        names = ", ".join(f"`{x.path}`" for x in layout.only(self.without_gradient).blocks)
-        return f"There is no derivative with respect to {names}. {self.cause}" if names else None
+    def require_gradient(self, layout: Layout) -> None:
+        """Raise if any parameters in `layout` have no derivative."""
+        if names := ", ".join(f"`{x.path}`" for x in layout.only(self.without_gradient).blocks):
+            raise ValueError(f"There is no derivative with respect to {names}. {self.cause}")
 
 
 def survey(model: AbstractStateSpace, data: AbstractData, gradient: str | None) -> Survey:

@@ -193,8 +193,8 @@ class Particle(AbstractStateSpaceMethod, AbstractSimulating, AbstractPadding):
             return None
         return dataclasses.replace(self, gradient="pathwise", alpha=1.0)
 
-    def lacks_gradient(self, model: Any, data: AbstractData, layout: Layout) -> str | None:
-        return survey(model, data, self.gradient).obstacle(layout)
+    def require_gradient(self, model: Any, data: AbstractData, layout: Layout) -> None:
+        survey(model, data, self.gradient).require_gradient(layout)
 
     def initial_values(self, model: Any, data: AbstractData) -> tuple[str, ...]:
         return survey(model, data, self.gradient).initial_values

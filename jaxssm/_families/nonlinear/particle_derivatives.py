@@ -23,9 +23,9 @@ from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import is_traced, without_gradient
 from jaxssm._numerics.custom_derivatives import (
     dependence_on,
-    derivative_only,
     is_traced_float,
     or_when_differentiated,
+    plus_derivatives,
     with_derivatives_of,
     with_nan_derivative,
     with_nan_derivative_in,
@@ -145,8 +145,7 @@ class UnitFilter:
         # A custom derivative rule cannot see enclosed values, so then the surrogate is added as a
         # term whose value is zero.
         if self.estimator.differentiable and is_traced(closed):
-            changes = derivative_only(self._surrogate(run, draws, key, encloses=True))
-            values = jax.tree.map(jnp.add, values, changes)
+            values = plus_derivatives(values, self._surrogate(run, draws, key, encloses=True))
         elif self.estimator.differentiable:
             values = with_derivatives_of(self._surrogate, values, run, draws, key)
         terms, status, found = self._result(run, values[1], draws, (closed, laws, track))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, Scalar
 from jaxssm._core.law_interface import state_density
 from jaxssm._core.steps import Track
 from jaxssm._numerics.arrays import without_gradient
-from jaxssm._numerics.custom_derivatives import derivative_only
+from jaxssm._numerics.custom_derivatives import derivative_only, plus_derivatives
 from jaxssm._numerics.resampling import systematic
 
 from .kernels.backward_simulation import Paths, lineages
@@ -31,10 +31,6 @@ def _moments(draws: Float[Array, "T n d"], ratios: Array | None = None) -> tuple
     mean = jnp.sum(weights * draws, axis=1)
     errors = draws - mean[:, None]
     return mean, jnp.matmul(errors.mT, weights * errors, precision="highest")
-
-
-def _with_derivatives(values: PyTree, of: PyTree) -> PyTree:
-    return jax.tree.map(jnp.add, values, derivative_only(of))
 
 
 class Sizes(NamedTuple):
@@ -151,7 +147,7 @@ class Smoothed(Estimator):
 
     def pathwise(self, run: FilterRun) -> tuple[PyTree, Paths]:
         moments, paths = self.estimate(without_gradient(run))
-        return _with_derivatives(
+        return plus_derivatives(
             moments, _moments(lineages(run.history), run.last.log_weights)
         ), paths
 
@@ -236,7 +232,7 @@ class Forecast(Estimator):
         clouds, (rows, _, drawn) = run.history.clouds, draws
         states = jax.vmap(lambda x, rows: x[rows])(clouds.particles[-self.steps :], rows)
         weighted = self._weighted(run, (rows, states, drawn), derivative_only(clouds.log_weights))
-        return _with_derivatives(moments, weighted), draws
+        return plus_derivatives(moments, weighted), draws
 
     def _weighted(self, run: FilterRun, draws: tuple, filtered: Float[Array, "T n"]) -> PyTree:
         """The moments, given the log-ratios of the `filtered` particles."""
