@@ -6,6 +6,7 @@ from ._batch.fit_batch import fit_batch
 from ._batch.study import study
 from ._batch.study_result import Study
 from ._compilation.fingerprint import record_own_code as _record_own_code
+from ._core.decoding import most_likely_path
 from ._core.distributions import Gaussian
 from ._core.draws import sample_states, simulate
 from ._core.initial import Blocks, Diffuse, Stationary
@@ -25,6 +26,12 @@ from ._estimation.optimize.newton import Newton
 from ._families.diffusion.base import AbstractSDE
 from ._families.diffusion.dtq import DTQ
 from ._families.diffusion.models import CIR, CKLS, DoubleWell, OrnsteinUhlenbeck
+from ._families.discrete.base import AbstractHMM
+from ._families.discrete.forward_backward import ForwardBackward
+from ._families.discrete.models.gaussian import GaussianHMM
+from ._families.discrete.models.multi_state import MultiState
+from ._families.discrete.models.poisson import PoissonHMM
+from ._families.discrete.models.switching_regression import SwitchingRegression
 from ._families.linear.augmented_state import AugmentedState
 from ._families.linear.base import AbstractLinearGaussian
 from ._families.linear.kalman import Kalman, ParallelKalman, SquareRootKalman
@@ -47,6 +54,7 @@ from ._families.nonlinear.grid import Grid
 from ._families.nonlinear.ml_smoother import ml_filter, ml_smooth
 from ._families.nonlinear.models import StochasticVolatility, TanhModel
 from ._families.nonlinear.particle import Particle
+from ._inference.delta_method import delta_method
 from ._inference.diagnostics import diagnostics, residuals
 from ._inference.information import information, score
 from ._inference.likelihood_ratio import likelihood_ratio_test
@@ -74,6 +82,7 @@ __all__ = [
     "DTQ",
     "EM",
     "LBFGS",
+    "AbstractHMM",
     "AbstractLinearGaussian",
     "AbstractMixture",
     "AbstractSDE",
@@ -91,8 +100,10 @@ __all__ = [
     "Fit",
     "FitWarning",
     "FixedEffects",
+    "ForwardBackward",
     "GammaMixture",
     "Gaussian",
+    "GaussianHMM",
     "Grid",
     "IteratedFiltering",
     "JumpMixture",
@@ -100,12 +111,14 @@ __all__ = [
     "Kalman",
     "LinearGaussian",
     "LocalLevel",
+    "MultiState",
     "MultiplicativeOU",
     "Newton",
     "OrnsteinUhlenbeck",
     "Panel",
     "ParallelKalman",
     "Particle",
+    "PoissonHMM",
     "RandomEffects",
     "Regression",
     "RootGammaMixture",
@@ -121,6 +134,7 @@ __all__ = [
     "StochasticVolatility",
     "Structural",
     "Study",
+    "SwitchingRegression",
     "TanhModel",
     "Training",
     "Unscented",
@@ -128,6 +142,7 @@ __all__ = [
     "constant",
     "covariance",
     "datasets",
+    "delta_method",
     "diagnostics",
     "execution_plan",
     "extend",
@@ -143,6 +158,7 @@ __all__ = [
     "missing_fraction",
     "ml_filter",
     "ml_smooth",
+    "most_likely_path",
     "nonnegative",
     "one_step_estimates",
     "parameter_names",

@@ -70,7 +70,7 @@ def bootstrap(
     check_key(key)
     if fit.log_prior is not None and "log_prior" not in fit_options:
         raise ValueError("`fit` had a prior, which it does not keep. Pass `log_prior=` again.")
-    model, data = fit.model, checked_data(fit.model, data)
+    model, data = fit.model, checked_data(fit.model, data, pack=True)
     if kind == "parametric":
         offset = _replicate_offset(model, data)
         source = simulation_source(model, key, data, offset)
@@ -79,7 +79,7 @@ def bootstrap(
     else:
         source = resampling_source(data, key)
     method = fit.method.for_other_data() if isinstance(fit.method, AbstractAdaptive) else fit.method
-    carried = {"method": method, "fixed": fit._fixed, "covariance": fit.covariance}
+    carried = {"method": method, "fixed": fit._held(), "covariance": fit.covariance}
     carried["starts"] = 1 if fit.starts is None else int(fit.starts.count)
     options = Options(mesh, chunk_size, progress, checkpoint)
     return run_replicates(source, replicates, (model, carried | fit_options), None, model, options)

@@ -8,6 +8,7 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._data.labels import attach, labels_of
 from jaxssm._data.series import as_data
+from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import raise_first
 from jaxssm._parameters.fields import parameter_faults, with_array_leaves
 from jaxssm._parameters.layout import Fixed
@@ -49,10 +50,14 @@ def aligned_data(
 
 
 def checked_data(
-    model: AbstractModel, data: AbstractData | Values, *, lenient: bool = False
+    model: AbstractModel, data: AbstractData | Values, *, lenient: bool = False, pack: bool = False
 ) -> AbstractData:
-    """`data` as a data object in the model's order of columns, or an error if it does not suit."""
+    """`data` as a data object in the model's order of columns, or an error if it does not suit.
+
+    A verb whose result has no row for each step lets the model `pack` the data.
+    """
     data = aligned_data(model, as_data(data), lenient=lenient)
+    data = model._packed(data) if pack and not is_traced(data) else data
     raise_first(itertools.chain(data.faults(), model._data_faults(data)))
     return data
 
@@ -67,11 +72,11 @@ def checked_method(model: AbstractModel, method: AbstractMethod | None) -> Abstr
 
 
 def prepare(
-    model: Model, data: AbstractData | Values, method: AbstractMethod | None
+    model: Model, data: AbstractData | Values, method: AbstractMethod | None, pack: bool = False
 ) -> tuple[Model, AbstractData, AbstractMethod]:
     """The arguments of a verb, with an error for anything that can be seen to be wrong."""
     model = checked_model(model)
-    data = checked_data(model, data)
+    data = checked_data(model, data, pack=pack)
     return model, data, sized(checked_method(model, method), model, data)
 
 

@@ -208,8 +208,9 @@ class StandIn(NamedTuple):
 class AbstractPadding(AbstractMethod):
     """A method whose answers stay the same if gaps and empty units are added after the data.
 
-    `shared_programs.py` then gives it `Padded` data. Its filter must record the state at the last
-    real step, by `at_last_step`.
+    Outside a trace, the verbs then pad the data to one of a few sizes, so that similar problems
+    share a compiled program. A padded step has the `index` -1. The method's filter must record the
+    state at the last step that has another.
 
     Attributes:
         padded_verbs: the names of the functions of which this is true.
@@ -249,10 +250,11 @@ class AbstractPadding(AbstractMethod):
         return ()
 
     def pads(self, verbs: tuple[str, ...]) -> bool:
-        """Whether all these functions allow padding. Those of a user's subclass may not."""
+        """Whether all these functions allow padding. A user's subclass must list them anew."""
         if self.pads_by_branching and not on_cpu():
             return False
-        return type(self).__module__.startswith("jaxssm.") and set(verbs) <= set(self.padded_verbs)
+        vouches = type(self).__module__.startswith("jaxssm.") or "padded_verbs" in vars(type(self))
+        return vouches and set(verbs) <= set(self.padded_verbs)
 
 
 def integrates_coefficients(method: AbstractMethod) -> bool:

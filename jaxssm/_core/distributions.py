@@ -80,13 +80,21 @@ class Gaussian(eqx.Module):
         seen, _, variances, _ = self._decorrelated(value)
         return jnp.sum(seen & (variances == 0), dtype=jnp.int32)
 
-    def _decorrelated(self, value: Values) -> tuple[Array, Array, Array, Array]:
+    def _of_whole_row(self, value: Float[Array, " d"]) -> Scalar:
+        """`log_prob` of a row that is either all observed or all missing."""
+        is_missing = jnp.isnan(value[0])
+        _, *parts = self._decorrelated(jnp.where(is_missing, self.mean, value), whole=True)
+        return jnp.where(is_missing, 0, log_density(*parts).sum())
+
+    def _decorrelated(
+        self, value: Values, whole: bool = False
+    ) -> tuple[Array, Array, Array, Array]:
         """Which entries are observed, their independent errors, variances and rounding errors."""
         value = jnp.atleast_1d(as_float_array(value, "value"))
         if value.ndim > 1 or self.size not in (None, len(value)):
             raise ValueError(f"`value` has shape {value.shape}, but the law has size {self.size}.")
         mean, cov, value = self._in_one_dtype(value)
-        seen = ~jnp.isnan(value)
+        seen = jnp.ones(value.shape, bool) if whole else ~jnp.isnan(value)
         error = jnp.where(seen, value - mean, 0)
         # A draw is the mean plus an error, so it is rounded at the size of their sum.
         slack = rounding(value) * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)

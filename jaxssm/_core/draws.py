@@ -16,7 +16,7 @@ from jaxssm._numerics.platform import replicated
 from jaxssm._numerics.random import draws_by_position
 
 from .arguments import checked_data, checked_model, prepare
-from .evaluate import argument_status, impossible_unless, in_one_dtype, nan_unless, report
+from .evaluate import argument_status, in_one_dtype, nan_unless, report, usable
 from .method import AbstractMethod
 from .model import AbstractModel
 from .shared_programs import Form, Task, in_shared_form
@@ -44,7 +44,8 @@ def sample_states(
 
     Returns:
         An array of shape (draws, T, d), or (draws, units, T, d) for a panel. It is NaN if the data
-        are impossible under the model.
+        are impossible under the model. A discrete state comes as its d indicators, as in `smooth`,
+        so `argmax(axis=-1)` gives its position.
 
     Examples:
         >>> ssm.sample_states(ssm.LocalLevel(), [1.0, 2.0, 3.0], jax.random.key(0), draws=5).shape
@@ -69,10 +70,9 @@ def _sample(
     model: AbstractModel, data: AbstractData, method: AbstractMethod, key: PRNGKeyArray, draws: int
 ) -> tuple[Array, Status]:
     model, data, method = in_one_dtype(model, data, method)
-    arguments = argument_status(model, data)
     paths, found = method.sample(model, data, key, draws)
-    possible = jnp.isfinite(impossible_unless(arguments, found.log_likelihood))
-    return jnp.where(possible, paths, jnp.nan), first_failure(arguments, found.status)
+    possible, status = usable(model, data, found)
+    return jnp.where(possible, paths, jnp.nan), status
 
 
 def simulate(

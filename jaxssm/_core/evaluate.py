@@ -6,7 +6,7 @@ import itertools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, Scalar
+from jaxtyping import Array, Bool, Int, Scalar
 
 from jaxssm._compilation.program import program, traced_once
 from jaxssm._data.base import AbstractData
@@ -74,6 +74,15 @@ def guarded(states: States, model: AbstractModel, data: AbstractData) -> States:
         log_likelihood=impossible_unless(arguments, states.log_likelihood),
         status=first_failure(arguments, states.status),
     )
+
+
+def usable(
+    model: AbstractModel, data: AbstractData, found: Evaluation
+) -> tuple[Bool[Array, ""], Status]:
+    """Whether a result that comes with the likelihood `found` means anything, and its status."""
+    arguments = argument_status(model, data)
+    possible = jnp.isfinite(impossible_unless(arguments, found.log_likelihood))
+    return possible, first_failure(arguments, found.status)
 
 
 @traced_once

@@ -123,14 +123,15 @@ def draw_from(law: Law, key: PRNGKeyArray, dtype: Any) -> Float[Array, " n"]:
     return _sample(law, key).astype(dtype)
 
 
-def _log_prob(law: Law, value: Float[Array, " n"]) -> Float[Array, "..."]:
+def log_prob(law: Law, value: Float[Array, " n"]) -> Float[Array, "..."]:
+    """The law's own `log_prob`, for each entry of `value` or for all together."""
     _require(law, "log_prob", "Only Particle can do without it, and only in the laws of the state.")
     # NumPyro's laws mix integers with floats, which strict promotion would refuse.
     with jax.numpy_dtype_promotion("standard"):
         try:
             density = law.log_prob(value)
         except _NEEDS_INTEGERS:
-            drawn = _draws_of(law)
+            drawn = draws_of(law)
             if drawn is None or jnp.issubdtype(drawn.dtype, jnp.inexact):
                 raise
             whole = value.astype(drawn.dtype)
@@ -138,14 +139,14 @@ def _log_prob(law: Law, value: Float[Array, " n"]) -> Float[Array, "..."]:
         return jnp.asarray(density).astype(value.dtype)
 
 
-def _draws_of(law: Law) -> jax.ShapeDtypeStruct | None:
+def draws_of(law: Law) -> jax.ShapeDtypeStruct | None:
     """The shape and the type of a draw, or `None` if the law cannot be sampled."""
     return jax.eval_shape(lambda: _sample(law, _any_key())) if hasattr(law, "sample") else None
 
 
 def state_density(law: Law, x: Float[Array, " d"]) -> Scalar:
     """The log-density of a state."""
-    return _log_prob(law, x).sum()
+    return log_prob(law, x).sum()
 
 
 def stand_in(y: Float[Array, "T q"]) -> Float[Array, " q"]:
@@ -158,7 +159,7 @@ def partly_missing_status(model: Laws, track: Track, x: Float[Array, " d"]) -> S
 
     def parts() -> Array:
         law = model.observation_law(x, track.at(0).steps)
-        return track.y[0] if isinstance(law, Gaussian) else _log_prob(law, track.y[0])
+        return track.y[0] if isinstance(law, Gaussian) else log_prob(law, track.y[0])
 
     series, gaps = track.y.shape[1], jnp.isnan(track.y)
     joint = series > 1 and jax.eval_shape(parts).size != series
@@ -167,12 +168,12 @@ def partly_missing_status(model: Laws, track: Track, x: Float[Array, " d"]) -> S
 
 def observation_density(law: Law, y: Float[Array, " q"], filler: Float[Array, " q"]) -> Scalar:
     """The log-density of the entries of `y` that were observed; NaN if the law cannot give it."""
-    if (drawn := _draws_of(law)) is not None:
+    if (drawn := draws_of(law)) is not None:
         check_width(drawn.size, len(y))
     if isinstance(law, Gaussian):
         return law.log_prob(y).astype(y.dtype)
     seen = ~jnp.isnan(y)
-    density = _log_prob(law, jnp.where(seen, y, filler))
+    density = log_prob(law, jnp.where(seen, y, filler))
     if drawn is None and density.size > 1:
         check_width(density.size, len(y))
     if density.size == len(y):

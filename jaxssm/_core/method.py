@@ -80,6 +80,8 @@ class AbstractMethod(eqx.Module):
             derivatives one after another, which is faster than in a batch.
         cheap: whether it takes only microseconds for each observation, whatever its settings. A
             small problem is then compiled with less optimisation.
+        linearised: whether a Hessian keeps the values of one gradient for all its directions. That
+            takes more memory, and pays if the values cost more than their derivatives.
     """
 
     model_type: ClassVar[type] = object
@@ -87,6 +89,7 @@ class AbstractMethod(eqx.Module):
     alternative: ClassVar[str] = "Choose another `method`."
     sequential: ClassVar[bool] = True
     cheap: ClassVar[bool] = False
+    linearised: ClassVar[bool] = False
 
     @abc.abstractmethod
     def evaluate(self, model: Any, data: AbstractData) -> Evaluation:
@@ -113,6 +116,27 @@ class AbstractMethod(eqx.Module):
     ) -> tuple[Float[Array, "draws *units T d"], Evaluation]:
         """Joint draws of the states given all the data, and the log-likelihood."""
         raise cannot(self, "sample states")
+
+    def most_likely_path(
+        self, model: Any, data: AbstractData
+    ) -> tuple[Int[Array, "*units T"], Evaluation]:
+        """The most probable path of a discrete state given all the data, and the log-likelihood."""
+        raise TypeError(
+            f"{type(self).__name__} has no discrete states to decode. Use `smooth`, or `ml_smooth` "
+            "for the mode of a continuous state."
+        )
+
+    def residuals(
+        self, model: Any, data: AbstractData
+    ) -> tuple[Float[Array, "*units T q"], Evaluation]:
+        """Residuals that are standard normal if the model is right, and the log-likelihood.
+
+        A method with Gaussian predictions derives from `AbstractPredicting` instead.
+        """
+        raise TypeError(
+            f"Residuals need Gaussian predictions, which {type(self).__name__} does not make. "
+            "Use a linear model, or method=Extended() or Unscented()."
+        )
 
     def _uses_forward_mode(self, parameters: int) -> bool:
         """With two parameters, a recursion runs and compiles faster if it has no backward pass."""

@@ -92,6 +92,13 @@ class AbstractModel(AbstractLabelCarrier):
         """Whether the likelihood often has more than one maximum, for which `select` must allow."""
         return True
 
+    def _in_order(self) -> Self | None:
+        """The same model with its exchangeable states in their stated order, computed in JAX."""
+
+    def _effect_ranges(self, data: AbstractData) -> dict[str, Array]:
+        """For each field of effects on a logarithm or a logit, the range of their covariates."""
+        return {}
+
     def _embedding(self, smaller: "AbstractModel") -> Self | None:
         """This model with the values that make it equal to a `smaller` one, if that is nested."""
 
@@ -109,12 +116,20 @@ class AbstractModel(AbstractLabelCarrier):
         """Yield a `Fault` for each requirement on the data, beyond those of every model."""
         yield from ()
 
+    def _packed(self, data: AbstractData) -> AbstractData:
+        """Concrete data with the same likelihood, less any great number of rows that add nothing."""
+        return data
+
     def _sized_for(self, data: AbstractData) -> Self:
         """The model with any parameters that take their shape from the data filled in."""
         return self
 
     def _axis_names(self, data: AbstractData) -> AxisNames:
         """The user's names along each axis of a parameter, keyed by the path of its field."""
+        return self._entry_names()
+
+    def _entry_names(self) -> AxisNames:
+        """The `_axis_names` that are known without the data."""
         return {}
 
     def _state_names(self) -> tuple[str, ...] | None:

@@ -1,6 +1,7 @@
 """One-step predictions and their standardised errors: one program for residuals and forecasts."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +11,33 @@ from jaxssm._compilation.program import program
 from jaxssm._data.base import AbstractData
 from jaxssm._numerics.linalg import diagonal, ldl, matvec
 
-from .capabilities import AbstractPredicting
-from .evaluate import guarded, in_one_dtype
+from .evaluate import guarded, in_one_dtype, usable
 from .method import AbstractMethod
 from .model import AbstractModel
 from .states import States
+from .status import Status
 from .steps import time_series
 
 
 @program("a filter")
 def one_step_predictions(
-    model: AbstractModel, data: AbstractData, method: AbstractMethod
+    model: AbstractModel, data: AbstractData, method: Any
 ) -> tuple[States, Float[Array, "*units T q"]]:
     """The law of each observation given those before it, and the standardised residuals."""
     model, data, method = in_one_dtype(model, data, method)
-    if not isinstance(method, AbstractPredicting):
-        raise TypeError(
-            f"Residuals need Gaussian predictions, which {type(method).__name__} does not make. "
-            "Use a linear model, or method=Extended() or Unscented()."
-        )
     predicted = guarded(method.predictions(model, data), model, data)
     return predicted, _standardise(time_series(data).y - predicted.mean, predicted.cov)
+
+
+@program("a filter")
+def own_residuals(
+    model: AbstractModel, data: AbstractData, method: AbstractMethod
+) -> tuple[Float[Array, "*units T q"], Status]:
+    """The residuals of a method that has no Gaussian predictions."""
+    model, data, method = in_one_dtype(model, data, method)
+    errors, found = method.residuals(model, data)
+    possible, status = usable(model, data, found)
+    return jnp.where(possible, errors, jnp.nan), status
 
 
 @functools.partial(jnp.vectorize, signature="(q),(q,q)->(q)")

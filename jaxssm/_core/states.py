@@ -226,6 +226,48 @@ class GridStates(States):
         ]
 
 
+class DiscreteStates(States):
+    """The probability of each of K discrete states: `States` of their indicators.
+
+    So `mean` has shape (T, K) and holds the probabilities, which `probabilities` also gives.
+
+    Examples:
+        >>> model = ssm.PoissonHMM(2, rate=[1.0, 9.0])
+        >>> ssm.smooth(model, [0, 1, 12]).probabilities.round(2).tolist()
+        [[1.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
+    """
+
+    @classmethod
+    def of(cls, probabilities: Float[Array, "*units T K"], total: Any) -> Self:
+        """The result with these probabilities.
+
+        Args:
+            probabilities: shape (T, K), with a leading unit axis for a panel.
+            total: the `Evaluation` of the data.
+
+        Returns:
+            The states.
+        """
+        column, eye = probabilities[..., None], np.eye(probabilities.shape[-1], dtype=bool)
+        eye = np.broadcast_to(eye, (*probabilities.shape, len(eye)))
+        cov = jnp.where(eye, jnp.maximum(column * (1 - column), 0), -column * column.mT)
+        return cls(probabilities, cov, total.log_likelihood, total.status)
+
+    @property
+    def probabilities(self) -> Float[Array, "*units T K"]:
+        """The probability of each state."""
+        return self.mean
+
+    def _quantile(self, probability: float) -> Float[Array, "*units T K"]:
+        def quantile(xp: Any, mean: Any) -> Any:
+            return 0 * mean + (mean > 1 - probability).astype(mean.dtype)
+
+        return without_compiling(quantile, self.mean)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(probabilities={describe(self.mean)}, status={self.status!r})"
+
+
 def resumable(states: States, last: PyTree) -> States:
     """Let the result of a method's `filter` be continued with `start=`.
 

@@ -58,6 +58,9 @@ class StatusCode(enum.IntEnum):
     SKIPPED_STEPS = 35
     DEGENERATE_PATHS = 36
     SHORT_BURN_IN = 37
+    INFINITE_EFFECT = 38
+    INVALID_TRANSITION = 39
+    NO_STATIONARY_LAW = 40
 
     @classmethod
     def _missing_(cls, value: object) -> "StatusCode | None":

@@ -77,7 +77,18 @@ class Track(NamedTuple):
 
 
 def time_series(data: AbstractData) -> AbstractTimeSeries:
-    """`data`, or an error unless it is a `Series` or a `Panel`."""
+    """Refuse data that are neither a `Series` nor a `Panel`.
+
+    Args:
+        data: any data set.
+
+    Returns:
+        `data`, whose `y` has shape (T, q), or (units, T, q) for a panel.
+
+    Examples:
+        >>> ssm.extend.time_series(ssm.Series([1.0, 2.0])).y.shape
+        (2, 1)
+    """
     if not isinstance(data, AbstractTimeSeries):
         raise TypeError(f"This model needs a Series or a Panel, not {type(data).__name__}.")
     return data
@@ -157,6 +168,33 @@ def each_track(
     if not is_panel(data):
         return function(*items)
     return jax.vmap(function)(*items) if batched else sweep(lambda item: function(*item), items)
+
+
+def ignores_step(function: Callable[[Step], PyTree], steps: Step, regular: bool) -> bool:
+    """Whether a function of a step is known, from its code alone, to be the same at every step.
+
+    Args:
+        function: takes one `Step`, as a model's laws do.
+        steps: those of a `Track`.
+        regular: whether every step has the same `dt`, as in data without `times`.
+
+    Returns:
+        Whether it is enough to call `function` once.
+
+    Examples:
+        >>> def steady(track):
+        ...     return ssm.extend.ignores_step(lambda step: 2 * step.dt, track.steps, True)
+        >>> ssm.extend.each_track(steady, ssm.Series([1.0, 2.0]))
+        True
+    """
+    axes = Step(0, 0, None if regular else 0, 0, 0)  # pyright: ignore[reportArgumentType]
+    given = steps._replace(dt=steps.dt[0]) if regular else steps
+    try:
+        # While it traces, `vmap` refuses `out_axes=None` for a result that depends on the step.
+        jax.eval_shape(jax.vmap(function, (axes,), out_axes=None), given)
+    except ValueError:
+        return False
+    return True
 
 
 def unit_keys(key: PRNGKeyArray, data: AbstractData) -> Shaped[PRNGKeyArray, "*units"]:

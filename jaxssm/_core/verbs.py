@@ -52,7 +52,7 @@ def log_likelihood(
         >>> print(f"{ssm.log_likelihood(model, ssm.datasets.nile()):.4f}")
         -633.4646
     """
-    model, data, method = prepare(model, data, method)
+    model, data, method = prepare(model, data, method, pack=True)
     result = compiled_evaluation(model, data, method)
     report(result.status, model, data.labels)
     return result.log_likelihood

@@ -91,9 +91,20 @@ def read_array(
 
 
 def read_parameter(values: Values, name: str) -> tuple[Any, list[Names]]:
-    """A parameter's values, and the names along each axis if a dict or a table gave them.
+    """Convert an argument of a model's constructor, and find any labels that it has.
 
-    The list has one entry at least. Labels that only number the entries are no names.
+    Args:
+        values: numbers in any usual form, a dict of columns, or a table.
+        name: the argument's name, for an error.
+
+    Returns:
+        A float array, and a list with the names along each axis as text, or `None`. The list has
+        one entry at least. Labels that only number the entries are no names.
+
+    Examples:
+        >>> values, names = ssm.extend.read_parameter({"price": 2, "income": 3}, "coef")
+        >>> values.tolist(), names
+        ([2.0, 3.0], [('price', 'income')])
     """
     if isinstance(values := unpack_table(values), Mapping):
         array, (rows,), columns, _ = read_array(values, name, 1)

@@ -29,7 +29,12 @@ class _TimeAxis(NamedTuple):
 
 
 def read_long_table(
-    frame: Any, unit: str | None, time: str | None, wanted: ColumnsByRole, time_unit: Any
+    frame: Any,
+    unit: str | None,
+    time: str | None,
+    wanted: ColumnsByRole,
+    time_unit: Any,
+    grid: bool = True,
 ) -> tuple[dict[str, Any], Labels]:
     """Pivot the rows of `frame` by `unit` and `time`. Without a time they keep their order.
 
@@ -39,6 +44,7 @@ def read_long_table(
         time: the column of times.
         wanted: the columns for each of `y`, `inputs` and `state_inputs`.
         time_unit: what a time of one means, if the times are dates.
+        grid: whether to put the units on an even grid, if their times lie on one.
 
     Returns:
         The arrays of a `Series` or a `Panel`, and its labels.
@@ -74,14 +80,14 @@ def read_long_table(
         axis = _TimeAxis(np.arange(count), None, None, read_index(index) | {"index": index})
     else:
         stamps = as_times(key_columns["time"], titles["time"], kept)
-        axis = _place_in_time(stamps, unit_codes, units, time_unit, titles["time"])
+        axis = _place_in_time(stamps, unit_codes, units, time_unit, titles["time"], grid)
 
     def spread(role: str) -> np.ndarray:
         rows = np.stack([values[name][kept] for name in names[role]], axis=-1)
         # A forecast's future has no observations, and its absent inputs must stay NaN.
         observed = any(np.isfinite(values[name]).any() for name in names.get("y", ()))
-        grid = _spread(rows, unit_codes, axis.steps, zero_outside=role != "y" and observed)
-        return grid[0] if unit is None else grid
+        array = _spread(rows, unit_codes, axis.steps, zero_outside=role != "y" and observed)
+        return array[0] if unit is None else array
 
     arrays = {role: spread(role) for role in names} | {"times": axis.times, "dt": axis.dt}
     text: dict[str, Any] = {role: tuple(map(str, group)) for role, group in names.items()}
@@ -179,7 +185,12 @@ def _warn_of_newest_first(others: Mapping[Any, Any]) -> None:
 
 
 def _place_in_time(
-    stamps: Stamps, unit_codes: np.ndarray, units: np.ndarray | None, time_unit: Any, title: str
+    stamps: Stamps,
+    unit_codes: np.ndarray,
+    units: np.ndarray | None,
+    time_unit: Any,
+    title: str,
+    wants_grid: bool,
 ) -> _TimeAxis:
     """Give each row its step, on a common grid if the times have one. Refuse repeated times."""
     distinct, which = np.unique(stamps.values, return_inverse=True)
@@ -198,7 +209,7 @@ def _place_in_time(
             "as numbers, so that a new month or year is a long gap. Convert them to dates.",
             AccuracyWarning,
         )
-    if grid is None:
+    if grid is None or not wants_grid:
         numbers = stamps.values.astype(float) if unit is None else in_units(stamps, unit)
         steps, times = _irregular_times(numbers, unit_codes)
         clock = Clock(distinct[-1], stamps.offset, times.shape[1], None, unit, numbers.max())

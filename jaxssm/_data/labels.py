@@ -94,7 +94,18 @@ Carrier = TypeVar("Carrier", bound=AbstractLabelCarrier)
 
 
 def labels_of(carrier: object) -> Labels:
-    """The labels that an object carries; `NO_LABELS` if it has none."""
+    """The labels of a model, a data set or a result. A traced one has none.
+
+    Args:
+        carrier: the object.
+
+    Returns:
+        Its labels. Their `y`, `inputs` and `state_inputs` are names of columns, or `None`.
+
+    Examples:
+        >>> ssm.extend.labels_of(ssm.datasets.nile()).y
+        ('flow',)
+    """
     return getattr(carrier, "_labels", NO_LABELS)
 
 
@@ -106,5 +117,20 @@ def attach(target: Carrier, labels: Labels) -> Carrier:
 
 
 def relabel(target: Carrier, **changes: Any) -> Carrier:
-    """Change some labels of `target` in place, and return it. Nobody else may hold it yet."""
+    """Change some labels in place, as a constructor does for values that were given by name.
+
+    The verbs match the columns of any data with the names that a model has.
+
+    Args:
+        target: a model, or another object with labels, which nobody else holds yet.
+        **changes: the new labels, such as `y`, `inputs` or `state_inputs`.
+
+    Returns:
+        `target`.
+
+    Examples:
+        >>> model = ssm.extend.relabel(ssm.LocalLevel(), y=("flow",))
+        >>> ssm.extend.labels_of(model).y
+        ('flow',)
+    """
     return attach(target, labels_of(target).replace(**changes))

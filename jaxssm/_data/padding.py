@@ -56,6 +56,24 @@ def with_units(data: Timed, sources: Int[np.ndarray, " n"], labels: Any) -> Time
     return data.replace(data.labels.replace(units=labels), times=times, **arrays)
 
 
+def with_own_rows(data: Timed, unit: Int[np.ndarray, " n"], step: Int[np.ndarray, " n"]) -> Timed:
+    """A concrete panel of these rows alone, given in order, in which each unit has its own times."""
+    units, times = len(data.y), data.split_times()
+    spacing = 1.0 if data.dt is None else float(data.dt)
+    exact = spacing * np.arange(data.steps) if times is None else times.exact()
+    position = np.arange(len(unit)) - np.searchsorted(unit, unit)
+    shape, arrays = (units, position.max(initial=0) + 1), {}
+    for name, filler in _FILLERS.items():
+        if (array := getattr(data, name)) is not None:
+            arrays[name] = np.full(shape + array.shape[2:], filler, array.dtype)
+            arrays[name][unit, position] = np.asarray(array)[unit, step]
+    # After its last row a unit's times go on from the end of the panel.
+    own = np.tile(exact.max() + np.ptp(exact) / data.steps * np.arange(1, shape[1] + 1), (units, 1))
+    own[unit, position] = np.broadcast_to(exact, data.y.shape[:2])[unit, step]
+    own = Times(*(x.astype(data.y.dtype) for x in (own, own - own.astype(data.y.dtype))))
+    return data.replace(data.labels.replace(index=None), times=own, dt=None, **arrays)
+
+
 def joined_times(first: Times, second: Times) -> Times:
     """Concatenate two sequences of times. Either may be shared by all units."""
     xp, dtype = namespace(first, second), common_dtype((first.rounded, second.rounded))

@@ -196,6 +196,7 @@ class Panel(AbstractTimeSeries):
         inputs: Columns | None = None,
         state_inputs: Columns | None = None,
         time_unit: Any = None,
+        grid: bool = True,
     ) -> Self:
         """Build a panel from longitudinal data in long format, with a row for each unit and time.
 
@@ -212,6 +213,8 @@ class Panel(AbstractTimeSeries):
             inputs: the name or names of the exogenous variables (covariates) of the observations.
             state_inputs: the name or names of the exogenous variables of the transition.
             time_unit: what a time of one means to the model, as for `Series.from_frame`.
+            grid: whether to use such a grid. If not, each unit has a step for each of its rows and
+                no other, which suits occasional visits and models in continuous time.
 
         Returns:
             A `Panel` whose `y` has shape (units, T, q), with the units sorted by their labels.
@@ -223,7 +226,7 @@ class Panel(AbstractTimeSeries):
             [[1.0, 2.0], [nan, 3.0]]
         """
         wanted = {"y": y, "inputs": inputs, "state_inputs": state_inputs}
-        return _checked(cls.of(*read_long_table(frame, unit, time, wanted, time_unit)))
+        return _checked(cls.of(*read_long_table(frame, unit, time, wanted, time_unit, grid)))
 
     def __len__(self) -> int:
         return len(self.y)

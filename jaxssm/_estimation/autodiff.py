@@ -66,8 +66,13 @@ def expand(
 ) -> Expansion:
     """Differentiate `function` twice along the rows of `directions`, skipping those `held`."""
 
+    first_order = functools.partial(value_and_gradient, method, function)
+    if method.linearised and held is None and not method._uses_forward_mode(len(point)):
+        point, directions = loops.alike((point, directions))
+        (_, gradient), change = jax.linearize(first_order, point)
+        return Expansion(gradient, *map_rows(method, change, directions))
+
     def along(direction: Vector) -> tuple[Vector, Scalar, Vector]:
-        first_order = functools.partial(value_and_gradient, method, function)
         (_, gradient), changes = loops.jvp(first_order, (point,), (direction,))
         return gradient, *changes
 

@@ -14,18 +14,20 @@ from jaxtyping import Array, Bool, PyTree
 from jaxssm._core.capabilities import AbstractIdentifying
 from jaxssm._core.status import Status, first_failure, ok_status, status_if
 from jaxssm._numerics import loops
-from jaxssm._numerics.linalg import diagonal, matmul, sandwich
+from jaxssm._numerics.linalg import matmul, sandwich
 from jaxssm._parameters.layout import Vector
 
+from .boundaries import Boundary, Flags, find_boundary, in_simplex, without_errors_on_faces
 from .information_matrices import complete_information, inverse_by_recursion, outer_product
-from .optimize.flat_directions import is_at_boundary
 from .optimize.objective import Objective, QuadraticModel
 from .optimize.outer_loop import Outcome
 from .optimize.preconditioner import Curvature, Matrix, decompose_hessian
 from .optimize.profile_hessian import merged
-from .statuses import BOUNDARY, NO_Q_FUNCTION, UNIDENTIFIED
+from .statuses import BOUNDARY, INFINITE_EFFECT, NO_Q_FUNCTION, STALLED, UNIDENTIFIED
 
-Flags = Bool[Array, " p"]
+# An effect runs to infinity if it changes a logarithm or a logit by more than the first of these,
+# and its standard error is more than the second times its size.
+_HUGE_EFFECT, _DOUBT = 8.0, 3.0
 
 COVARIANCES = {
     "observed": "observed information",
@@ -46,7 +48,7 @@ class Uncertainty(NamedTuple):
 
     cov: Matrix
     stderr: PyTree
-    at_boundary: Flags
+    boundary: Boundary
     unidentified: Flags
     status: Status
     inverse_hessian: Matrix
@@ -68,11 +70,12 @@ def estimate_covariance(
     cause, irregular = ok_status(), jnp.zeros(objective.layout.size, bool)
     if isinstance(method := objective.method, AbstractIdentifying):
         cause, irregular = method.identification_status(model, objective.data, objective.layout)
-    at_boundary = valid & search_status.ok & ~irregular
-    at_boundary &= _on_boundary(objective, quadratic, unit_roots)
+    boundary = find_boundary(objective, quadratic, unit_roots)
+    boundary = boundary.only(valid & search_status.ok & ~irregular)
+    at_boundary = boundary.reached
     # On a boundary the natural gradient does not vanish. It gives the transform a curvature there,
     # which is what holds those parameters in place.
-    binding = jnp.where(at_boundary, quadratic.natural_gradient, 0)
+    binding = jnp.where(boundary.binding, quadratic.natural_gradient, 0)
     transform = objective.transform_hessian(quadratic.point, binding)
     hessian = quadratic.information + transform
     error = None if flatness is None else flatness.error
@@ -83,6 +86,9 @@ def estimate_covariance(
     unidentified = _unidentified(objective, quadratic, curvature, variances)
     if flatness is not None:
         unidentified |= flatness.compensating(jacobian, inverse, variances)
+    spreads = jnp.where(unidentified | ~usable, jnp.inf, variances)
+    infinite = valid & _infinite_effects(objective, quadratic.values, spreads)
+    infinite &= usable | (search_status == STALLED)
 
     inverse_hessian = jnp.where(usable, sandwich(jacobian, inverse), jnp.nan)
     inverse = inverse if outcome.scatter is None else inverse + outcome.scatter
@@ -102,19 +108,23 @@ def estimate_covariance(
         inverse = jnp.where(jnp.isfinite(limit).all(), limit, inverse)
         lacks_q = valid & ~exists
 
-    unidentified = ((usable & unidentified) | (valid & irregular)) & ~at_boundary
+    unidentified = ((usable & unidentified) | (valid & irregular) | infinite) & ~at_boundary
     undefined = (at_boundary | ~usable) & ~unidentified
     full, blank = sandwich(jacobian, inverse), undefined | unidentified
     cov = jnp.where(blank[:, None] | blank[None, :], jnp.nan, full)
     cov = jnp.where(jnp.diag(unidentified), jnp.inf, cov)
-    stderr = _standard_errors(objective, quadratic.values, full, undefined, unidentified)
+    # A probability that is held at zero leaves the others of its row their errors.
+    spoils = undefined & ~(usable & in_simplex(objective.layout))
+    stderr = _standard_errors(objective, quadratic.values, full, spoils, unidentified)
+    stderr = without_errors_on_faces(objective.layout, stderr, boundary)
     status = first_failure(
         status_if(lacks_q, NO_Q_FUNCTION),
         cause,
+        status_if(infinite.any(), INFINITE_EFFECT),
         status_if(unidentified.any(), UNIDENTIFIED),
-        status_if(at_boundary.any(), BOUNDARY),
+        status_if(boundary.binding.any(), BOUNDARY),
     )
-    return Uncertainty(cov, stderr, at_boundary, unidentified, status, inverse_hessian)
+    return Uncertainty(cov, stderr, boundary, unidentified, status, inverse_hessian)
 
 
 def _unidentified(
@@ -144,15 +154,17 @@ def _recursive(curvature: Curvature, observed: Matrix, complete: Matrix) -> Matr
     return sandwich(basis, inverse_by_recursion(observed, complete, None))
 
 
-def _on_boundary(
-    objective: Objective, quadratic: QuadraticModel, unit_roots: Flags | None
-) -> Flags:
-    """The coordinates that are on a boundary, and those whose range depends on one that is."""
-    transform = objective.transform_hessian(quadratic.point, quadratic.natural_gradient)
-    found = is_at_boundary(diagonal(transform), quadratic)
-    found = found if unit_roots is None else found | unit_roots
-    groups = objective.layout.boundary_groups()
-    return jnp.any((groups[:, None] == groups[None, :]) & found[None, :], axis=1)
+def _infinite_effects(objective: Objective, values: Vector, variances: Vector) -> Flags:
+    """The effects on a logarithm or a logit that are huge, and yet could well be zero.
+
+    That is how a search ends on a likelihood which rises towards a limit at infinity.
+    """
+    layout, model = objective.layout, objective.model_at(values)
+    if not (ranges := model._effect_ranges(objective.data)):
+        return jnp.zeros(layout.size, bool)
+    parts = [x.take(jnp.broadcast_to(ranges.get(x.path, 0.0), x.shape)) for x in layout.blocks]
+    sizes = jnp.abs(values) * jnp.concatenate([x.astype(values.dtype) for x in parts])
+    return (sizes > _HUGE_EFFECT) & ~(variances < (_DOUBT * values) ** 2)
 
 
 def _standard_errors(

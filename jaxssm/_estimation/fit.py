@@ -133,7 +133,7 @@ def checked_pair(
 ) -> tuple[Model, AbstractData]:
     """The model and the data of a fit, checked and converted."""
     model = checked_model(model)
-    data = checked_data(model, data, lenient=holds_nothing(fixed))
+    data = checked_data(model, data, lenient=holds_nothing(fixed), pack=True)
     if not is_traced(data) and data.observation_count() == 0:
         raise ValueError("`data` has no observations: every value is missing.")
     return model, data

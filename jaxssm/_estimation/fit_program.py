@@ -20,6 +20,7 @@ from jaxssm._data.base import AbstractData
 from jaxssm._numerics.arrays import cast, common_dtype, is_traced, select
 from jaxssm._parameters.layout import Layout, layout_of
 
+from .boundaries import snapped
 from .covariance import estimate_covariance
 from .fit_result import Fit, Model
 from .implicit import differentiable_fit
@@ -88,7 +89,7 @@ def _result(
     layout, count = request.layout, jnp.asarray(data.observation_count())
     began = refusal.ok & jnp.isfinite(outcome.progress.best.loss)
     uncertainty = estimate_covariance(objective, outcome, request.covariance, began)
-    best = layout.snap(layout.assign(model, outcome.quadratic.values), uncertainty.at_boundary)
+    best = snapped(layout, layout.assign(model, outcome.quadratic.values), uncertainty.boundary)
     estimates = jnp.where(began, best, layout.values(model))
     fitted = layout.assign(model, estimates)
     final, error = _final_evaluation(fitted, objective, request)
@@ -99,7 +100,7 @@ def _result(
         stderr=uncertainty.stderr,
         estimates=estimates,
         cov=uncertainty.cov,
-        at_boundary=uncertainty.at_boundary,
+        at_boundary=uncertainty.boundary.reached,
         unidentified=uncertainty.unidentified,
         log_likelihood=final.log_likelihood,
         converged=began & outcome.status.ok & final.status.ok,

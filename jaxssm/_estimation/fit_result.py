@@ -16,7 +16,8 @@ from jaxssm._data.labels import AbstractLabelled, Labels, attach
 from jaxssm._data.to_frame import frame
 from jaxssm._io.text_table import Summary, summary
 from jaxssm._numerics.arrays import describe, is_traced, without_compiling
-from jaxssm._parameters.layout import Layout, layout_of
+from jaxssm._parameters.constraints import Simplex
+from jaxssm._parameters.layout import Fixed, Layout, entry_name, layout_of
 
 from .covariance import COVARIANCES
 from .intervals import INTERVALS, check_kind_of_fit, transformed_limits, wald_limits
@@ -169,6 +170,10 @@ class Fit(AbstractLabelled, Generic[Model]):
 
         return layout_of(jax.tree.map(member, self.model), self._fixed)
 
+    def _held(self) -> Fixed:
+        """The `fixed=` that gives the same free parameters in another fit, whatever its labels."""
+        return self._layout().as_fixed(self.model) if self._fixed else ()
+
     def _ranges(self) -> tuple[Any, Any]:
         return self._layout()._ranges(self.model)
 
@@ -258,10 +263,27 @@ class Fit(AbstractLabelled, Generic[Model]):
 def fit_notes(fit: Fit) -> list[str]:
     """What the status means, and which parameters lack a standard error."""
     notes = [] if int(fit.status.code) == StatusCode.OK else [explain(fit.status, fit.labels)]
-    for words, flags in (("Not identified", fit.unidentified), ("On a boundary", fit.at_boundary)):
-        if names := [name for name, flag in zip(fit.names, np.asarray(flags), strict=True) if flag]:
+    unidentified, on_boundary = (
+        [name for name, flag in zip(fit.names, np.asarray(flags), strict=True) if flag]
+        for flags in (fit.unidentified, fit.at_boundary)
+    )
+    on_boundary += _zeros_that_are_no_coordinates(fit)
+    for words, names in (("Not identified", unidentified), ("On a boundary", on_boundary)):
+        if names:
             notes.append(f"{words}: {', '.join(names)}.")
     return notes
+
+
+def _zeros_that_are_no_coordinates(fit: Fit) -> list[str]:
+    """The probabilities on a boundary that the others determine, unless those show it."""
+    errors, names = jax.tree.leaves(fit.stderr), []
+    for block in fit._layout().blocks if fit.converged else ():
+        if isinstance(block.constraint, Simplex):
+            error = np.asarray(errors[block.position])
+            hidden = np.isnan(error) & (error > 0).any(axis=-1, keepdims=True)
+            entries = np.argwhere(hidden & block.constraint.determined(block.free))
+            names += [entry_name(block.path, tuple(x), fit.model._entry_names()) for x in entries]
+    return names
 
 
 def check_single_fit(fit: Any, name: str) -> None:

@@ -48,6 +48,14 @@ MAX_STEPS = register_status(
     Severity.DOUBT,
     "The fit did not converge within `max_steps`. Raise it, or fit again from `fit.model`.",
 )
+INFINITE_EFFECT = register_status(
+    38,
+    "INFINITE_EFFECT",
+    Severity.DOUBT,
+    "An effect runs to infinity, as when one group never makes some transition. Its estimate is only "
+    "where the search stopped, and it has no standard error. Hold it with `fixed=`, or bound it "
+    "with `log_prior=` or `profile_interval`.",
+)
 UNIDENTIFIED = register_status(
     24,
     "UNIDENTIFIED",

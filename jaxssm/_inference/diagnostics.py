@@ -11,10 +11,11 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxssm._core.arguments import prepare
+from jaxssm._core.capabilities import AbstractPredicting
 from jaxssm._core.evaluate import report
 from jaxssm._core.method import AbstractMethod
 from jaxssm._core.model import AbstractModel
-from jaxssm._core.predictions import one_step_predictions
+from jaxssm._core.predictions import one_step_predictions, own_residuals
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
 from jaxssm._core.status import Status
 from jaxssm._data.alignment import back_to_users_order
@@ -53,10 +54,13 @@ def residuals(
     Each series is predicted from the past and from the series before it in the same row. If the
     model is right, the residuals are independent standard normals.
 
+    A hidden Markov model gives pseudo-residuals: the normal quantile of the predictive distribution
+    function at each observation. For counts it is taken in the middle of its jump there.
+
     Args:
         model: the parameter values, usually `fit.model`.
         data: a `Series`, a `Panel`, or an array that stands for a `Series`.
-        method: one with Gaussian predictions; by default, the model's own choice.
+        method: one that gives residuals; by default, the model's own choice.
 
     Returns:
         An array in the shape of `y`, (T, q) or (units, T, q). An entry is NaN if it is missing, or
@@ -64,6 +68,8 @@ def residuals(
 
     References:
         Durbin and Koopman (2012), "Time series analysis by state space methods", section 2.12.
+
+        Zucchini, MacDonald and Langrock (2016), "Hidden Markov models for time series", chapter 6.
 
     Examples:
         >>> ssm.residuals(ssm.LocalLevel(2.0, 1.0), [1.0, 3.0]).tolist()
@@ -73,12 +79,15 @@ def residuals(
     model, data, method = prepare(model, given, method)
 
     def run(form: Form) -> tuple[tuple[Array, Status], Status]:
+        if not isinstance(form.method, AbstractPredicting):
+            found = own_residuals(*form[:3], effort=form.effort)
+            return found, found[1]
         predicted, errors = one_step_predictions(*form[:3], effort=form.effort)
         return (errors, predicted.status), predicted.status
 
-    (errors, status), form = in_shared_form(
-        run, model, data, method, Task.for_states("forecast", stands_in=True)
-    )
+    verb = "forecast" if isinstance(method, AbstractPredicting) else "residuals"
+    task = Task.for_states(verb, stands_in=True)
+    (errors, status), form = in_shared_form(run, model, data, method, task)
     report(status, model, data.labels)
     return take(form.cut(errors, data), back_to_users_order(data, given), -1)
 
@@ -146,7 +155,7 @@ def diagnostics(
         model: the parameter values, usually `fit.model`.
         data: a `Series`, a `Panel`, or an array that stands for a `Series`.
         lags: for the Ljung-Box test; by default 10, or a fifth of the steps if that is fewer.
-        method: one with Gaussian predictions; by default, the model's own choice.
+        method: one that gives residuals; by default, the model's own choice.
 
     Returns:
         A `Diagnostics`, with the residuals and a `TestResult` for each test. Its `summary()` is a

@@ -104,7 +104,7 @@ def _checked_derivative(
     fixed: Fixed,
 ) -> Array:
     """`derivative`, with its arguments checked before it and its status reported after it."""
-    model, data, method = prepare(model, data, method)
+    model, data, method = prepare(model, data, method, pack=True)
     layout = free_layout(model, data, fixed)
     arguments = (model, data, method, layout)
     if kind != "score":

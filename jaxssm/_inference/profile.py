@@ -78,7 +78,8 @@ def profile_interval(
     if name is not None and name not in names:
         raise ValueError(f"`name` must be one of {list(fit.names)}, but is {name!r}.")
     wanted = np.array([name in (None, x) for x in names])
-    found = _compiled_limits(fit, checked_data(fit.model, data), wanted, normal_quantile(level))
+    data = checked_data(fit.model, data, pack=True)
+    found = _compiled_limits(fit, data, wanted, normal_quantile(level))
     rounding = 0.1 * float(np.finfo(found.top.dtype).eps) ** 0.5 * int(fit.observation_count)
     if not np.allclose(found.top[wanted], fit.log_likelihood, atol=rounding):
         raise ValueError("`data` are not those that `fit` was fitted to.")
@@ -107,7 +108,7 @@ def _compiled_limits(
     fit: Fit, data: AbstractData, wanted: Bool[np.ndarray, " p"], z: float
 ) -> Limit:
     """The limits as NumPy arrays of shape (p, 2), by a program that similar problems share."""
-    model, request = plan_fit(fit.model, data, method=fit.method, fixed=fit._fixed, starts=1)
+    model, request = plan_fit(fit.model, data, method=fit.method, fixed=fit._held(), starts=1)
     sides = sides_of(fit, wanted)
 
     def run(form: Form) -> tuple[Limit, Status]:

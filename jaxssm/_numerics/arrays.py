@@ -30,6 +30,17 @@ def readable(array: Any) -> tuple[Any, Any]:
 
     A check that is written with that namespace serves twice. Outside a trace it raises an error
     without compiling anything, and inside one it sets a status.
+
+    Args:
+        array: any array.
+
+    Returns:
+        The array, and the module whose functions to apply to it.
+
+    Examples:
+        >>> y, xp = ssm.extend.readable(jax.numpy.array([1.0, -1.0]))
+        >>> xp.__name__, xp.signbit(y).tolist()
+        ('numpy', [False, True])
     """
     return (array, jnp) if isinstance(array, Tracer) else (np.asarray(array), np)
 

@@ -1,108 +1,165 @@
 """The forward-backward algorithm for a hidden Markov chain on n states.
 
-The functions know no model. They take `steps`, a tree of arrays with a leading time axis of length
-T, and functions of one entry of it. A transition matrix has a row for each state that is left, and
-belongs to the step that it leads into, so the first step has none.
+The functions know no model. A chain moves by `predict(weights, step)`, which multiplies the weights
+of the states by the transition matrix into that step. `steps` is a tree of arrays with a leading
+time axis of length T, and the first step has no transition.
 
-The forward pass normalises at each step, as in Rabiner (1989), "A tutorial on hidden Markov models
-and selected applications in speech recognition". The backward passes then need only the filtered
-probabilities, and not the observations.
+The forward pass is that of Rabiner (1989), "A tutorial on hidden Markov models and selected
+applications in speech recognition", in `Scaled` numbers. The backward pass is its derivative in
+reverse mode, as Eisner (2016) explains in "Inside-outside and forward-backward algorithms are just
+backprop". So a smoothed probability is the derivative of the log-likelihood in a log-density.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 
 from . import loops
 from .arrays import prepend
+from .scaled import LOG_2, Scaled
+
+Predict = Callable[[Scaled, Any], tuple[Scaled, PyTree]]
+"""It returns the predicted weights, and any by-product that the caller wants, or `None`."""
 
 
-def _after_first(steps: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[1:], steps)
+class Forward(NamedTuple):
+    """The result of the forward pass. From an impossible observation on, all weights are zero.
+
+    Attributes:
+        filtered: the weight of each state given the data so far, shape (T, n).
+        predicted: its weight given the earlier data.
+        terms: log p(y[t] | the past).
+        log_likelihood: their sum, by a route that is cheaper to differentiate.
+        by_products: those of `predict`, from the second step on.
+    """
+
+    filtered: Scaled
+    predicted: Scaled
+    terms: Float[Array, " T"]
+    log_likelihood: Scalar
+    by_products: PyTree = None
+
+
+def _rows(tree: PyTree, rows: Any) -> PyTree:
+    return jax.tree.map(lambda x: x[rows], tree)
+
+
+def _emissions(logs: Float[Array, "T n"]) -> tuple[Scaled, Float[Array, " T"]]:
+    """The densities over the largest at each step, and the logarithm of that."""
+    peaks = lax.stop_gradient(logs.max(axis=1))
+    peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
+    return Scaled.exp(logs - peaks[:, None]), peaks
+
+
+def _log_total(weights: Scaled) -> Float[Array, "..."]:
+    return weights.sum(-1).log()
+
+
+def _log_ratio(later: Array, earlier: Array) -> Array:
+    return later - jnp.where(earlier == -jnp.inf, 0, earlier)
 
 
 def forward(
-    initial: Float[Array, " n"],
-    predict: Callable[[Array, Any], tuple[Array, PyTree]],
-    log_emission: Callable[[Any], Array],
-    steps: PyTree,
-) -> tuple[Float[Array, "T n"], Float[Array, " T"], PyTree]:
-    """Filter the chain.
+    initial: Float[Array, " n"], predict: Predict, log_emissions: Float[Array, "T n"], steps: PyTree
+) -> Forward:
+    """Filter the chain, step by step.
 
     Args:
         initial: the probability of each state at the first step, before its observation.
-        predict: takes the filtered probabilities and the next step. It returns their product with
-            that step's transition matrix, and any by-product that the caller wants, or `None`.
-        log_emission: the log-density of a step's observation in each state, or zeros in a gap.
-        steps: what those two functions need to know of each step.
+        predict: moves the weights one step on.
+        log_emissions: the log-density of each observation in each state, or zeros in a gap.
+        steps: what `predict` needs to know of each step.
+    """
+    emissions, peaks = _emissions(log_emissions)
 
-    Returns:
-        The filtered probabilities, log p(y[t] | the past), and the T - 1 by-products of `predict`.
-        From an impossible observation on, the probabilities are zero and the logarithms -inf.
+    def step(filtered: Scaled, item: tuple[Scaled, Any]) -> tuple[Scaled, tuple]:
+        predicted, by_product = predict(filtered, item[1])
+        filtered, shift = predicted.times(item[0]).shifted()
+        return filtered, ((filtered, predicted, shift), by_product)
+
+    prior = Scaled.of(initial)
+    first, shift = prior.times(_rows(emissions, 0)).shifted()
+    last, (rest, by_products) = loops.scan(step, first, _rows((emissions, steps), slice(1, None)))
+    filtered, predicted, shifts = prepend((first, prior, shift), rest)
+    # The weights are divided only by constants, so the last of them have the whole derivative.
+    constants, totals = peaks + LOG_2 * shifts, _log_total(filtered)
+    terms = constants + _log_ratio(totals, jnp.pad(totals[:-1], (1, 0)))
+    return Forward(filtered, predicted, terms, constants.sum() + _log_total(last), by_products)
+
+
+def forward_in_parallel(
+    initial: Float[Array, " n"], predict: Predict, log_emissions: Float[Array, "T n"], steps: PyTree
+) -> Forward:
+    """`forward` as an associative scan, of depth log T, with n times the work and the memory.
+
+    It multiplies the matrices of the steps together, as in Hassan, Särkkä and García-Fernández
+    (2021), "Temporal parallelization of inference in hidden Markov models".
+    """
+    (emissions, peaks), size = _emissions(log_emissions), len(initial)
+    prior, later = Scaled.of(initial), _rows(steps, slice(1, None))
+    count = len(log_emissions) - 1
+
+    def matrix(step: Any) -> Scaled:
+        states = Scaled.of(jnp.eye(size, dtype=initial.dtype))
+        return jax.vmap(lambda weights: predict(weights, step)[0])(states)
+
+    def product(early: Scaled, late: Scaled) -> Scaled:
+        terms = _rows(early, (..., None)).times(_rows(late, (slice(None), None)))
+        return terms.sum(2).shifted((1, 2))[0]
+
+    # Every row of the first matrix is the initial law, so every row of a product is the filter.
+    first = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, size)), prior)
+    matrices = prepend(first, jax.vmap(matrix, axis_size=count)(later))
+    matrices = matrices.times(_rows(emissions, (slice(None), None))).shifted((1, 2))[0]
+    filtered = _rows(lax.associative_scan(product, matrices), (slice(None), 0))
+
+    ahead, by_products = jax.vmap(predict)(_rows(filtered, slice(-1)), later)
+    predicted, totals = prepend(prior, ahead), _log_total(filtered)
+    joint = _log_total(predicted.times(emissions))
+    terms = peaks + _log_ratio(joint, jnp.pad(totals[:-1], (1, 0)))
+    whole = lax.stop_gradient(_log_ratio(terms.sum(), totals[-1])) + totals[-1]
+    return Forward(filtered, predicted, terms, whole, by_products)
+
+
+def backward(run: Callable[[PyTree], Forward], inputs: PyTree) -> tuple[Forward, PyTree]:
+    """The forward pass `run(inputs)`, and the derivative of its log-likelihood in the `inputs`.
+
+    In the log-densities, that is the smoothed probabilities. In a transition probability, it is the
+    expected number of such transitions, divided by that probability.
     """
 
-    def update(predicted: Array, now: Any) -> tuple[Array, Array]:
-        logs = log_emission(now)
-        # The shift that prevents underflow must come from a state that can be reached.
-        peak = lax.stop_gradient(jnp.where(predicted > 0, logs, -jnp.inf).max())
-        peak = jnp.where(peak == -jnp.inf, 0, peak)
-        joint = predicted * jnp.exp(jnp.where(predicted > 0, logs - peak, 0))
-        total = joint.sum()
-        return joint / jnp.where(total > 0, total, 1), peak + jnp.log(total)
+    def log_likelihood(inputs: PyTree) -> tuple[Scalar, Forward]:
+        found = run(inputs)
+        return found.log_likelihood, found
 
-    # A gradient computes each step again, so that it need not store a matrix for every step.
-    @jax.checkpoint
-    def step(filtered: Array, now: Any) -> tuple[Array, tuple]:
-        predicted, by_product = predict(filtered, now)
-        filtered, term = update(predicted, now)
-        return filtered, ((filtered, term), by_product)
-
-    first = update(initial, jax.tree.map(lambda x: x[0], steps))
-    _, (rest, by_products) = loops.scan(step, first[0], _after_first(steps))
-    return *prepend(first, rest), by_products
-
-
-def backward(
-    filtered: Float[Array, "T n"], transition: Callable[[Any], Array], steps: PyTree
-) -> tuple[Float[Array, "T n"], Float[Array, "T-1 n"]]:
-    """The smoothed probabilities, and from the second step on their ratios to the predicted ones.
-
-    Given all the data, the probability of state i at step t and state j at step t + 1 is
-    `filtered[t, i] * transition(steps[t + 1])[i, j] * ratios[t, j]`, which an E-step needs.
-    """
-
-    def step(later: Array, item: tuple[Array, Any]) -> tuple[Array, tuple[Array, Array]]:
-        now, matrix = item[0], transition(item[1])
-        predicted = jnp.matmul(now, matrix, precision="highest")
-        ratio = later / jnp.where(predicted > 0, predicted, 1)
-        smoothed = now * jnp.matmul(matrix, ratio, precision="highest")
-        return smoothed, (smoothed, ratio)
-
-    items = (filtered[:-1], _after_first(steps))
-    _, (smoothed, ratios) = loops.scan(step, filtered[-1], items, reverse=True)
-    return jnp.concatenate([smoothed, filtered[-1:]]), ratios
+    derivatives, found = jax.grad(log_likelihood, has_aux=True)(loops.alike(inputs))
+    return found, derivatives
 
 
 def sample_backward(
-    filtered: Float[Array, "T n"],
-    log_transition: Callable[[Any], Array],
+    filtered: Scaled,
+    log_arrival: Callable[[Any, Int[Array, " draws"]], Float[Array, "draws n"]],
     steps: PyTree,
     key: PRNGKeyArray,
     draws: int,
 ) -> Int[Array, "T draws"]:
-    """Paths of the chain given all the data, by forward filtering, backward sampling (FFBS)."""
+    """Paths of the chain given all the data, by forward filtering, backward sampling (FFBS).
+
+    `log_arrival(step, states)` is the log-probability of arriving in each of `states` at that step,
+    from every state.
+    """
 
     def step(later: Array, item: tuple[Array, Any, Array]) -> tuple[Array, Array]:
         now, into, index = item
-        weights = jnp.log(now)[None] + log_transition(into).T[later]
+        weights = now[None] + log_arrival(into, later)
         chosen = jax.random.categorical(jax.random.fold_in(key, index), weights)
         return chosen, chosen
 
-    last_key = jax.random.fold_in(key, 0)
-    last = jax.random.categorical(last_key, jnp.log(filtered[-1:]), shape=(draws,))
-    items = (filtered[:-1], _after_first(steps), jnp.arange(1, len(filtered), dtype=jnp.int32))
+    logs = filtered.log()
+    last = jax.random.categorical(jax.random.fold_in(key, 0), logs[-1:], shape=(draws,))
+    items = (logs[:-1], _rows(steps, slice(1, None)), jnp.arange(1, len(logs), dtype=jnp.int32))
     return jnp.concatenate([loops.scan(step, last, items, reverse=True)[1], last[None]])

@@ -150,6 +150,26 @@ def ldl(
     return factor, flush(variances, jnp.abs(variances) <= negligible), inverse
 
 
+def solve_semidefinite(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Array:
+    """Solve small normal equations without LAPACK, even if they are singular.
+
+    Args:
+        matrix: positive semidefinite, shape (n, n).
+        right: the right-hand sides, shape (n, k).
+
+    Returns:
+        A solution, shape (n, k). An unknown that the others make redundant is zero.
+
+    Examples:
+        >>> gram = jax.numpy.array([[2.0, 0.0], [0.0, 0.0]])
+        >>> ssm.extend.solve_semidefinite(gram, jax.numpy.array([[1.0], [0.0]])).tolist()
+        [[0.5], [0.0]]
+    """
+    _, variances, whitener = ldl(matrix, pivot=False)
+    scaled = reciprocal_or_zero(variances, variances > 0)[:, None] * matmul(whitener, right)
+    return matmul(whitener.T, scaled)
+
+
 @jax.custom_jvp
 def invert(matrix: Float[ArrayLike, "n n"]) -> tuple[Float[Array, "n n"], Scalar]:
     """The inverse and the log of the absolute determinant, by Gauss-Jordan with row pivoting."""

@@ -66,7 +66,8 @@ def bijection_of(constraint: AbstractConstraint, free: Mask, dtype: np.dtype) ->
                 _within(widest_logit),
             )
         case Simplex():
-            return _log_odds(free, constraint.coordinates(free, ""), widest_logarithm / 2)
+            masks = (constraint.movable(free), constraint.coordinates(free, ""))
+            return _log_odds(*masks, widest_logarithm / 2)
         case Covariance():
             return Bijection(
                 _covariance, _covariance_point, _within((widest_logarithm - widest_logit) / 2)

@@ -10,6 +10,7 @@ zero is a saddle point, which the Hessian reveals. With logarithms both would be
 """
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, ClassVar, dataclass_transform
 
@@ -179,7 +180,12 @@ def _angle(fraction: Value) -> Value:
 
 
 class Simplex(AbstractConstraint):
-    """Probabilities that sum to one along the last axis, parametrised by stick-breaking."""
+    """Probabilities that sum to one along the last axis. The others determine the last free one.
+
+    Their square roots lie on a sphere. The unconstrained coordinates are a direction and an angle
+    on it, away from the point where the determined entry is one. So the map folds at every face,
+    and no coordinate loses its effect at a corner, as it would in stick-breaking.
+    """
 
     def bounds(self, shape: tuple[int, ...]) -> Bounds:
         return np.zeros(shape), np.ones(shape)
@@ -195,35 +201,57 @@ class Simplex(AbstractConstraint):
         tolerance = np.sqrt(np.finfo(value.dtype).eps)
         yield "probabilities that sum to one", xp.abs(value.sum(-1) - 1) <= tolerance
 
+    def movable(self, free: Mask) -> Mask:
+        """The entries that share what the others leave."""
+        return free
+
+    def determined(self, free: Mask) -> Mask:
+        """The entry of each row that is no coordinate."""
+        free = self.movable(free)
+        return free & (np.cumsum(free[..., ::-1], axis=-1)[..., ::-1] == 1)
+
     def coordinates(self, free: Mask, name: str) -> Mask:
-        return free & ~_last_free(free)
+        return self.movable(free) & ~self.determined(free)
 
     def complete(self, value: Value, free: Mask) -> Value:
-        last = _last_free(free)
+        last = self.determined(free)
         rest = 1 - jnp.where(last, 0, value).sum(-1, keepdims=True)
         return jnp.where(last, rest - jax.lax.stop_gradient(jnp.minimum(rest, 0)), value)
 
     def unconstrain(self, value: Value, free: Mask) -> Value:
-        left = jnp.cumsum(jnp.where(free, value, 0)[..., ::-1], axis=-1)[..., ::-1]
-        return _angle(value / jnp.where(left > 0, left, 1))
+        masks = (self.coordinates(free, ""), self.determined(free))
+        others, last = (jnp.where(x, value, 0).sum(-1, keepdims=True) for x in masks)
+        angle = jnp.arctan2(jnp.sqrt(others), jnp.sqrt(last))
+        return angle * jnp.sqrt(value / jnp.where(others > 0, others, 1))
 
     def constrain(self, point: Value, value: Value, free: Mask) -> Value:
-        angles = jnp.where(self.coordinates(free, ""), point, 0)
-        kept = jnp.cumprod(jnp.cos(angles) ** 2, axis=-1)
-        left = jnp.concatenate([jnp.ones_like(kept[..., :1]), kept[..., :-1]], axis=-1)
-        return jnp.where(free, value, 0).sum(-1, keepdims=True) * left * jnp.sin(angles) ** 2
+        coordinates = self.coordinates(free, "")
+        if coordinates.sum(-1).max() <= 1:
+            return self._room(value, free) * jnp.sin(point) ** 2
+        squares = jnp.where(coordinates, point, 0) ** 2
+        return self._room(value, free) * squares * _squared_sinc(squares.sum(-1, keepdims=True))
+
+    def _room(self, value: Value, free: Mask) -> Value:
+        return jnp.where(self.movable(free), value, 0).sum(-1, keepdims=True)
 
     def _spread(self, nearby: Value, uniform: Value, free: Mask) -> Value:
         # Normalised exponential variables are uniform on the simplex. The last is no coordinate.
-        return self.unconstrain(jnp.where(_last_free(free), 1, -jnp.log(uniform)), free)
+        return self.unconstrain(jnp.where(self.determined(free), 1, -jnp.log(uniform)), free)
 
     def _free_bounds(self, value: Readable, free: Mask) -> tuple[Any, Any]:
         value, xp = readable(value)
-        return 0, xp.where(np.broadcast_to(free, value.shape), value, 0).sum(-1, keepdims=True)
+        movable = np.broadcast_to(self.movable(free), value.shape)
+        return 0, xp.where(movable, value, 0).sum(-1, keepdims=True)
 
 
-def _last_free(free: Mask) -> Mask:
-    return free & (np.cumsum(free[..., ::-1], axis=-1)[..., ::-1] == 1)
+def _squared_sinc(square: Value) -> Value:
+    """(sin x / x)² as a smooth function of x². Near zero it is the Taylor series."""
+    is_small = square < 0.05
+    large = jnp.where(is_small, 1, square)
+    series = jnp.zeros_like(square)
+    for k in range(8, 0, -1):
+        series = 2 ** (2 * k - 1) / math.factorial(2 * k) - square * series
+    return jnp.where(is_small, series, jnp.sin(jnp.sqrt(large)) ** 2 / large)
 
 
 class Covariance(AbstractConstraint):

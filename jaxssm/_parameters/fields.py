@@ -312,7 +312,19 @@ def breaks_constraints(model: PyTree) -> Bool[Array, ""]:
 
 
 def with_values(model: Tree, **values: Array) -> Tree:
-    """`model` with these fields set, each in the shape that it had."""
+    """Set some fields of a model, without the checks of its constructor.
+
+    Args:
+        model: any model.
+        **values: the new values, by field. Each is broadcast to the shape that the field had.
+
+    Returns:
+        A copy of the model.
+
+    Examples:
+        >>> float(ssm.extend.with_values(ssm.LocalLevel(), noise_var=2.0).noise_var)
+        2.0
+    """
     old = [getattr(model, name) for name in values]
     new = [
         jnp.broadcast_to(x, y.shape).astype(y.dtype)

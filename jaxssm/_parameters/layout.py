@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxssm._numerics.arrays import namespace
 
-from .constraints import AbstractConstraint, Mask
+from .constraints import AbstractConstraint, Mask, Simplex
 from .fields import Leaf, float_leaves, with_array_leaves
 
 Model = TypeVar("Model")
@@ -92,6 +92,14 @@ class Layout:
             elif leaf.estimated:
                 names.append(leaf.path)
         return tuple(names)
+
+    def as_fixed(self, model: PyTree) -> PyTree:
+        """The same as a tree of booleans, which no labels of entries can change."""
+        leaves, structure = jax.tree.flatten(model)
+        held: list[Any] = [True] * len(leaves)
+        for block in self.blocks:
+            held[block.position] = ~block.free
+        return jax.tree.unflatten(structure, held)
 
     def only(self, paths: Iterable[str]) -> "Layout":
         """The layout of the fields at `paths` alone."""
@@ -182,6 +190,16 @@ class Layout:
         """A label shared by coordinates that are on a boundary together."""
         return self._groups(lambda block: block.constraint.boundary_groups(block.shape))
 
+    def _simplex_rows(self) -> Int[np.ndarray, " p"]:
+        """A label shared by probabilities that sum to one; -1 for the rest."""
+
+        def rows(block: Block) -> np.ndarray:
+            if not isinstance(block.constraint, Simplex):
+                return np.full(block.shape, -1)
+            return np.arange(block.free.size).reshape(block.shape) // block.shape[-1]
+
+        return self._groups(rows)
+
     def _groups(self, groups_of: Callable[[Block], np.ndarray]) -> Int[np.ndarray, " p"]:
         groups, offset = [], 0
         for block in self.blocks:
@@ -248,11 +266,15 @@ def _held_by_name(leaves: list[Leaf], names: Iterable[Any], axis_names: AxisName
             if leaf.path == name or leaf.path.startswith((f"{name}.", f"{name}[")):
                 mask[...] = found = True
             elif name.startswith(f"{leaf.path}["):
-                for index in np.ndindex(mask.shape):
-                    spellings = [entry_name(leaf.path, index, axes) for axes in ({}, axis_names)]
-                    known += spellings
-                    if name in spellings or name.replace(", ", ",") in spellings:
-                        mask[index] = found = True
+                # Where labels are numbers too, as states often are, they come before positions.
+                entries = {
+                    entry_name(leaf.path, index, axes): index
+                    for axes in ({}, axis_names)
+                    for index in np.ndindex(mask.shape)
+                }
+                known += entries
+                for spelling in entries.keys() & {name, name.replace(", ", ",")}:
+                    mask[entries[spelling]] = found = True
         if not found:
             close = [path for path in known if path.endswith(f".{name}")]
             close += difflib.get_close_matches(name, known, n=1)
@@ -306,4 +328,5 @@ def parameter_names(model: PyTree, fixed: Fixed = ()) -> tuple[str, ...]:
         >>> ssm.parameter_names(model, fixed=["base.noise_var"])
         ('base.level_var', 'coef[0]', 'coef[1]')
     """
-    return layout_of(with_array_leaves(model), fixed).names()
+    names = model._entry_names() if hasattr(model, "_entry_names") else {}
+    return layout_of(with_array_leaves(model), fixed, names).names(names)

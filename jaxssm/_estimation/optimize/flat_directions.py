@@ -148,10 +148,15 @@ def _displacement(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** (1 / 3)
 
 
-def is_at_boundary(transform_curvature: Vector, quadratic: QuadraticModel) -> Bool[Array, " p"]:
+def is_reflected(transform_curvature: Vector, information: Vector) -> Bool[Array, " p"]:
     """Where the transform's reflection at a boundary, not the data, supplies much of the curvature.
 
     The ratio of the two is 1/2 if a Newton step would land on the boundary, and more if it would
     cross.
     """
-    return transform_curvature > 0.4 * jnp.abs(diagonal(quadratic.information))
+    return transform_curvature > 0.4 * jnp.abs(information)
+
+
+def is_at_boundary(transform_curvature: Vector, quadratic: QuadraticModel) -> Bool[Array, " p"]:
+    """The axes of a quadratic model along which it `is_reflected`."""
+    return is_reflected(transform_curvature, diagonal(quadratic.information))

@@ -46,7 +46,8 @@ class Problem(NamedTuple):
         tolerance: stop when a Newton step would raise the log-likelihood by less than this.
         trace_rows: the length of the trace to keep, or 0 for none.
         guess: a second starting point, which the first scale search tries.
-        checks_flatness: whether to test for flat directions at the end, as standard errors need.
+        checks_flatness: whether the result is for the user. The search then tests for flat
+            directions at the end, as standard errors need, and keeps any states in order.
         start: the unconstrained point to start from, if not that of the objective's model.
         rival: the best maximum that earlier starts have found, if there are several.
         has_scales: whether the start is known to be in the right units. It then needs no scale

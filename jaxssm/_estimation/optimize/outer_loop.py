@@ -24,6 +24,7 @@ from .inner_loop import Plan, Problem, Progress, run
 from .objective import Iterate, Objective, QuadraticModel
 from .preconditioner import Curvature, HessianError, Matrix, Preconditioner, decompose_hessian
 from .profile_hessian import padded
+from .relabelling import can_relabel, relabelled
 from .scale_search import changed_scale, has_collapsed, is_unbounded
 from .unit_roots import NEGLIGIBLE_GAIN, at_unit_root
 
@@ -103,6 +104,8 @@ def maximise(problem: Problem) -> Outcome:
         return _without_search(objective, problem.trace_rows)
     # Rounding in the likelihood can stop the search a little short of a tight tolerance.
     loose_tolerance = jnp.maximum(tolerance, default_tolerance(objective.size.dtype) ** 0.5)
+    relabels = problem.checks_flatness and can_relabel(objective.model)
+    relabels &= not objective.concentrated.any()
 
     def one_round(search: _Search) -> _Search:
         checking = jnp.array(False) if search.check is None else search.check.stage > 0
@@ -114,7 +117,11 @@ def maximise(problem: Problem) -> Outcome:
 
     def judged(search: _Search, progress: Progress, checking: Bool[Array, ""]) -> _Search:
         before, plan, best = search.progress.best, search.plan, progress.best
+        best, moved = relabelled(objective, best) if relabels else (best, None)
         quadratic, curvature, gain, check = _take_hessian(objective, search, best)
+        if moved is not None:
+            best = best._replace(gradient=jnp.where(moved, quadratic.gradient, best.gradient))
+            progress = progress.record(best, progress.steps)
 
         stationary = gain <= loose_tolerance
         fell = best.loss < before.loss - objective.rounding_error(best)

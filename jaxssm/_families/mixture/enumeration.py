@@ -15,13 +15,12 @@ from jaxssm._core.capabilities import (
 )
 from jaxssm._core.distributions import finite_or_impossible
 from jaxssm._core.method import Evaluation
-from jaxssm._core.states import States
+from jaxssm._core.states import DiscreteStates
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if, status_of_units
 from jaxssm._core.steps import time_series
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels
 from jaxssm._numerics import loops
-from jaxssm._numerics.arrays import describe
 from jaxssm._parameters.layout import Layout, Vector
 
 from .protocol import AbstractLatentClass, AbstractUnitData, marginalise, units_of
@@ -33,7 +32,7 @@ from .statuses import EMPTY_CLASS, IDENTICAL_CLASSES
 _NEGLIGIBLE = 1e-3
 
 
-class Memberships(States):
+class Memberships(DiscreteStates):
     """The latent class of each unit: `States` whose hidden state is the indicator of the class.
 
     `mean` has shape (units, classes), and holds the membership probabilities given the data, which
@@ -41,23 +40,14 @@ class Memberships(States):
     """
 
     @property
-    def probabilities(self) -> Float[Array, "units classes"]:
-        """The probability that each unit belongs to each class."""
-        return self.mean
-
-    @property
     def classes(self) -> Int[Array, " units"]:
         """The most probable class of each unit, or -1 where the probabilities are NaN."""
         return jnp.where(jnp.isnan(self.mean).any(axis=-1), -1, jnp.argmax(self.mean, axis=-1))
 
-    def _quantile(self, probability: float) -> Float[Array, "units classes"]:
-        return 0 * self.mean + (self.mean > 1 - probability)
-
     def _relabelled(self, labels: Labels) -> Labels:
         return Labels(index=labels.index if labels.units is None else labels.units)
 
-    def __repr__(self) -> str:
-        return f"Memberships(probabilities={describe(self.mean)}, status={self.status!r})"
+    __repr__ = DiscreteStates.__repr__
 
 
 class Enumeration(AbstractWithEStep, AbstractIdentifying, AbstractPadding):
@@ -92,8 +82,7 @@ class Enumeration(AbstractWithEStep, AbstractIdentifying, AbstractPadding):
     def smooth(self, model: AbstractLatentClass, data: AbstractData) -> Memberships:
         total, memberships = _memberships(model, data)
         mean = jnp.where(units_of(data)[1][:, None], memberships.T, jnp.nan)
-        cov = jax.vmap(lambda p: jnp.diag(p) - jnp.outer(p, p))(mean)
-        return Memberships(mean, cov, total.log_likelihood, total.status)
+        return Memberships.of(mean, total)
 
     def expect(self, model: AbstractLatentClass, data: AbstractData) -> AbstractExpectation:
         total, memberships = _memberships(model, data)

@@ -14,18 +14,18 @@ from jaxssm._core.capabilities import AbstractExpectation, AbstractPadding, Abst
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.law_interface import draw_from
 from jaxssm._core.method import Evaluation
+from jaxssm._core.mixture_forecast import MixtureForecast
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod
-from jaxssm._core.states import GridStates, States, invert
+from jaxssm._core.states import GridStates, States
 from jaxssm._core.steps import Origin, Step, Track, at_last_step, each_track, time_series, unit_keys
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._numerics.arrays import is_traced
 from jaxssm._numerics.faults import check_count
-from jaxssm._numerics.forward_backward import backward, sample_backward
-from jaxssm._numerics.linalg import diagonal
+from jaxssm._numerics.forward_backward import Forward, sample_backward
 from jaxssm._numerics.platform import check_memory
 
-from .kernels.grid_filter import GridChain, filter_on_grid
+from .kernels.grid_filter import GridChain, checked_terms
 
 
 class GridForecast(States):
@@ -44,12 +44,9 @@ class GridForecast(States):
     _by_column = ("mean", "means", "stds")
 
     def _quantile(self, probability: float) -> Float[Array, "*units T q"]:
-        def cdf(y: Array) -> Array:
-            below = jax.scipy.special.ndtr((y[..., None, :] - self.means) / self.stds)
-            return jnp.sum(self.probabilities * below, axis=-2)
-
-        reach = self.std / min(probability, 1 - probability) ** 0.5
-        return invert(cdf, probability, self.mean - reach, self.mean + reach)
+        summary = (self.mean, self.cov, self.log_likelihood, self.status)
+        components = (self.probabilities[..., 0], self.means, self.stds)
+        return MixtureForecast(*summary, *components)._quantile(probability)
 
 
 class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
@@ -90,32 +87,35 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
             raise ValueError(f"Grid needs finite numbers with lower < upper, not {lower}, {upper}.")
 
     def evaluate(self, model: AbstractStateSpace, data: AbstractData) -> Evaluation:
-        return self._run(model, data, lambda chain, filtered: None)[0]
+        return self._run(model, data, lambda chain, found: None)[0]
 
     def filter(
         self, model: AbstractStateSpace, data: AbstractData, origin: Origin | None
     ) -> States:
-        total, filtered = self._run(model, data, lambda chain, filtered: filtered, origin=origin)
+        total, filtered = self._run(model, data, lambda _, x: x.filtered.shares(), origin=origin)
         return GridStates.of(
             self._nodes(), filtered, total, _origin=at_last_step(filtered, data, -2)
         )
 
     def smooth(self, model: AbstractStateSpace, data: AbstractData) -> GridStates:
-        total, (_, smoothed, _) = self._run(model, data, _marginals)
+        total, (_, smoothed, _) = self._run(model, data, None)
         return GridStates.of(self._nodes(), smoothed, total)
 
     def sample(
         self, model: AbstractStateSpace, data: AbstractData, key: PRNGKeyArray, draws: int
     ) -> tuple[Array, Evaluation]:
-        def draw(chain: GridChain, filtered: Array, key: PRNGKeyArray) -> Array:
+        def draw(chain: GridChain, found: Forward, key: PRNGKeyArray) -> Array:
+            def log_arrival(step: Step, nodes: Array) -> Array:
+                return chain.log_transition(step).T[nodes]
+
             steps = chain.track.steps
-            return chain.nodes[sample_backward(filtered, chain.log_transition, steps, key, draws)]
+            return chain.nodes[sample_backward(found.filtered, log_arrival, steps, key, draws)]
 
         total, paths = self._run(model, data, draw, unit_keys(key, data))
         return jnp.moveaxis(paths, -1, 0)[..., None], total
 
     def forecast(self, model: AbstractStateSpace, data: AbstractData, steps: int) -> GridForecast:
-        def moments(chain: GridChain, filtered: Array) -> tuple[Array, Array, Array]:
+        def moments(chain: GridChain, found: Forward) -> tuple[Array, Array, Array]:
             def at(x: Array, step: Step) -> tuple[Array, Array]:
                 law = chain.model.observation_law(x[None], step)
                 if not isinstance(law, Gaussian):
@@ -124,17 +124,15 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
 
             future = chain.track.at(slice(-steps, None)).steps
             at_all = jax.vmap(jax.vmap(at, (0, None)), (None, 0))
-            return filtered[-steps:, :, None], *at_all(chain.nodes, future)
+            return found.filtered.shares()[-steps:], *at_all(chain.nodes, future)
 
-        total, (weights, means, covs) = self._run(model, data, moments)
-        mean = jnp.sum(weights * means, axis=-2)
-        errors = means - mean[..., None, :]
-        squares = covs + errors[..., None] * errors[..., None, :]
-        cov = jnp.sum(weights[..., None] * squares, axis=-3)
-        return GridForecast(mean, cov, *total[:2], weights, means, jnp.sqrt(diagonal(covs)))
+        total, components = self._run(model, data, moments)
+        found = MixtureForecast.of(*components, total)
+        mixture = (found.weights[..., None], found.means, found.stds)
+        return GridForecast(found.mean, found.cov, *total[:2], *mixture)
 
     def expect(self, model: AbstractStateSpace, data: AbstractData) -> AbstractExpectation:
-        total, marginals = self._run(model, data, _marginals)
+        total, marginals = self._run(model, data, None)
         return _GridExpectation(total.log_likelihood, total.status, self, model, data, marginals)
 
     def step_seconds(self, model: AbstractStateSpace, data: AbstractData) -> float:
@@ -154,33 +152,35 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
         self,
         model: AbstractStateSpace,
         data: AbstractData,
-        finish: Callable,
+        finish: Callable | None,
         *more: Array,
         origin: Origin | None = None,
     ) -> tuple[Evaluation, Any]:
-        """Filter each unit, and return the log-likelihood and `finish(chain, filtered, *more)`."""
+        """Filter each unit, and return the log-likelihood and `finish(chain, forward, *more)`.
+
+        Without a `finish` it smooths too, and returns the marginals.
+        """
         y = time_series(data).y
         first = jax.eval_shape(lambda: draw_from(model.initial_law(), jax.random.key(0), y.dtype))
         if first.size != 1:
             raise ValueError(f"Grid needs one state, but the model has {first.size}. Use Particle.")
-        numbers = self.points * (4 * self.points + 2 * y.shape[-2])
+        numbers = self.points * (4 * self.points + 8 * y.shape[-2])
         check_memory(numbers, y, f"A grid of {self.points:,} points", "Use fewer.")
 
         def one_unit(model: AbstractStateSpace, track: Track, *more: Array) -> tuple:
             chain = self._chain(model, track, data)
-            filtered, terms, status = filter_on_grid(chain)
-            return terms, status, finish(chain, filtered, *more)
+            if finish is None:
+                found, result = chain.marginals()
+            else:
+                found = chain.forward(chain.log_emissions())
+                result = finish(chain, found, *more)
+            return *checked_terms(chain, found), result
 
         return self._filter_units(one_unit, model, data, *more, origin=origin)
 
 
-def _marginals(chain: GridChain, filtered: Float[Array, "T n"]) -> tuple[Array, Array, Array]:
-    """The filtered probabilities, and the smoothed ones and their ratios from `backward`."""
-    return filtered, *backward(filtered, chain.transitions(), chain.track.steps)
-
-
 class _GridExpectation(AbstractExpectation):
-    """The E-step: the results of `_marginals`, from which the laws of consecutive states follow."""
+    """The E-step: the `marginals` of a chain, from which the laws of consecutive states follow."""
 
     grid: Grid
     model: AbstractStateSpace
@@ -206,6 +206,6 @@ class _GridExpectation(AbstractExpectation):
                 items = (filtered[:-1, None], ratios[:, None], steps)
                 total = lax.map(jax.checkpoint(transition_terms), items).sum()
             total += expected(smoothed[0], new.log_masses(model.initial_law()))
-            return total + expected(smoothed, jax.vmap(new.log_emission)(track.at(slice(None))))
+            return total + expected(smoothed, new.log_emissions())
 
         return each_track(one_unit, self.data, self.marginals).sum()

@@ -29,13 +29,14 @@ from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import cast, common_dtype, is_traced, readable, take
 from jaxssm._numerics.faults import Fault, check_count, check_key
 from jaxssm._numerics.linalg import diagonal
+from jaxssm._parameters.chain_constraints import Intensities
 from jaxssm._parameters.fields import Declaration, real, simplex
 from jaxssm._parameters.layout import AxisNames, Layout
 
 from ..base import AbstractMixture
 from ..protocol import marginalise
 from ..statuses import UNVISITED_STATE
-from .constraints import Intensities, RegimeWeights, with_diagonal
+from .constraints import RegimeWeights
 from .data import Cohort, JumpPaths, Path
 from .simulation import event_table, simulate_paths, start_paths
 from .starting_values import best_of_restarts, pooled_parameters
@@ -86,7 +87,7 @@ class JumpMixture(AbstractMixture):
                 f"`weights` has shape {weights.shape}, but {states} states and {regimes} regime(s) "
                 f"need {(states, regimes)} or {(regimes,)}."
             )
-        full = with_diagonal(rates)
+        full = Intensities.with_diagonal(rates)
         if not is_traced(rates):
             wrong = (np.abs(rates - full) > 1e-3 * np.abs(full)) & (rates != 0)
             if wrong.any():
@@ -150,7 +151,7 @@ class JumpMixture(AbstractMixture):
         Returns:
             A `JumpMixture` with the same likelihood.
         """
-        rates, allowed = with_diagonal(self.rates), np.array(self.allowed)
+        rates, allowed = Intensities.with_diagonal(self.rates), np.array(self.allowed)
         order = jnp.argsort(-diagonal(rates).sum(axis=-1))
         if (allowed != allowed[0]).any():
             if is_traced(order):
@@ -182,7 +183,7 @@ class JumpMixture(AbstractMixture):
         horizon = as_float_array(horizon, "horizon")
         if not is_traced(horizon) and not np.all(np.isfinite(horizon) & (np.asarray(horizon) >= 0)):
             raise ValueError("`horizon` must be finite and not negative.")
-        matrices = _exponentials(with_diagonal(self.rates), horizon)
+        matrices = _exponentials(Intensities.with_diagonal(self.rates), horizon)
         if by_regime:
             return matrices
         return jnp.einsum(
@@ -262,7 +263,7 @@ class JumpMixture(AbstractMixture):
 
     def _table(self) -> Float[Array, "M rows p"]:
         """Each regime's weights above its intensity matrix, in the layout of the statistics."""
-        rates = with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
+        rates = Intensities.with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
         return jnp.concatenate([self.weights_by_start().T[:, None], rates], axis=1)
 
     def _expectation(

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 from jaxssm._core.law_interface import Law, partly_missing_status, state_density
 from jaxssm._core.state_space import AbstractStateSpace
 from jaxssm._core.status import Status, StatusCode, first_failure, status_if
-from jaxssm._core.steps import Step, Track
-from jaxssm._numerics.forward_backward import forward
+from jaxssm._core.steps import Step, Track, ignores_step
+from jaxssm._numerics.forward_backward import Forward, backward, forward
+from jaxssm._numerics.scaled import Scaled
 
 from .densities import LogDensities, starting_law
 
@@ -56,18 +57,8 @@ class GridChain(NamedTuple):
         return jax.vmap(lambda x: densities.observation(x[None], now))(self.nodes)
 
     def is_homogeneous(self) -> bool:
-        """Whether the transition matrix is the same at every step.
-
-        While it traces, `vmap` refuses `out_axes=None` for a result that depends on the step.
-        """
-        steps = self.track.steps
-        axes = Step(0, 0, None if self.regular else 0, 0, 0)  # pyright: ignore[reportArgumentType]
-        given = steps._replace(dt=steps.dt[0]) if self.regular else steps
-        try:
-            jax.eval_shape(jax.vmap(self.log_transition, (axes,), out_axes=None), given)
-        except ValueError:
-            return False
-        return True
+        """Whether the transition matrix is the same at every step."""
+        return ignores_step(self.log_transition, self.track.steps, self.regular)
 
     def transitions(self) -> Callable[[Step], Float[Array, "n n"]]:
         """The transition matrix as a function of the step. A constant one is computed only once."""
@@ -76,21 +67,49 @@ class GridChain(NamedTuple):
         matrix = jnp.exp(self.log_transition(self.track.at(0).steps))
         return lambda step: matrix
 
+    def log_emissions(self) -> Float[Array, "T n"]:
+        """The log-density of each step's observation at each node."""
+        return lax.map(jax.checkpoint(self.log_emission), self.track.at(slice(None)))
 
-def filter_on_grid(chain: GridChain) -> tuple[Float[Array, "T n"], Float[Array, " T"], Status]:
-    """The filtered probabilities, the terms of the log-likelihood, and the status."""
-    track, transition = chain.track, chain.transitions()
-    signs = jnp.asarray(np.resize([1, -1], len(chain.nodes)), chain.nodes.dtype)
+    def forward(self, log_emissions: Float[Array, "T n"]) -> Forward:
+        """The forward pass, whose by-product is the aliasing of each prediction."""
+        transition, signs = self.transitions(), _signs(self.nodes)
 
-    def predict(filtered: Array, now: Track) -> tuple[Array, Array]:
-        # One product gives both the prediction and its aliasing, so the matrix is read only once.
-        rows = jnp.stack([filtered, filtered * signs])
-        predicted, alternating = jnp.matmul(rows, transition(now.steps), precision="highest")
-        return predicted, lax.stop_gradient(jnp.abs(alternating).sum())
+        # A gradient computes each step again, so that it need not store a matrix for every step.
+        @jax.checkpoint
+        def predict(weights: Scaled, step: Step) -> tuple[Scaled, Array]:
+            masses = jnp.where(weights.value > 0, weights.plain(), 0)
+            # One product gives the prediction and its aliasing, so the matrix is read only once.
+            rows = jnp.stack([masses, masses * signs])
+            predicted, alternating = jnp.matmul(rows, transition(step), precision="highest")
+            aliasing = jnp.abs(alternating).sum() / jnp.maximum(masses.sum(), 1)
+            return Scaled.of(predicted), lax.stop_gradient(aliasing)
 
-    prior = starting_law(track, jnp.exp(chain.log_masses(chain.model.initial_law())))
-    filtered, terms, aliasing = forward(prior, predict, chain.log_emission, track.at(slice(None)))
-    aliasing = jnp.maximum(jnp.pad(aliasing, (1, 0)), jnp.abs((filtered * signs[None]).sum(axis=1)))
+        prior = starting_law(self.track, jnp.exp(self.log_masses(self.model.initial_law())))
+        return forward(prior, predict, log_emissions, self.track.steps)
+
+    def marginals(self) -> tuple[Forward, tuple[Array, Array, Array]]:
+        """The forward pass; and the filtered and smoothed laws, with the ratios that give pairs.
+
+        Given all the data, the probability of node i at step t and node j at step t + 1 is
+        `filtered[t, i] * transition[i, j] * ratios[t, j]`.
+        """
+        found, smoothed = backward(self.forward, self.log_emissions())
+        filtered, totals = found.filtered.shares(), found.filtered.plain().sum(axis=1)
+        predicted = found.predicted.plain()[1:]
+        ratios = smoothed[1:] * totals[:-1, None] / jnp.where(predicted > 0, predicted, 1)
+        return found, (filtered, smoothed, ratios)
+
+
+def _signs(nodes: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jnp.asarray(np.resize([1, -1], len(nodes)), nodes.dtype)
+
+
+def checked_terms(chain: GridChain, found: Forward) -> tuple[Float[Array, " T"], Status]:
+    """The terms of the log-likelihood from a forward pass, and its status."""
+    track, filtered, terms = chain.track, found.filtered.shares(), found.terms
+    own = jnp.abs((filtered * _signs(chain.nodes)[None]).sum(axis=1))
+    aliasing = jnp.maximum(jnp.pad(found.by_products, (1, 0)), own)
 
     # Probability at an edge is no fault if the range of the state ends there.
     edges, inner = np.array([0, -1]), np.array([1, -2])
@@ -108,4 +127,4 @@ def filter_on_grid(chain: GridChain) -> tuple[Float[Array, "T n"], Float[Array, 
         status_if(aliasing > _ROUGH, StatusCode.GRID_TOO_COARSE),
         status_if((terms == -jnp.inf) & ~poor, StatusCode.IMPOSSIBLE),
     )
-    return filtered, jnp.where(aliasing > _BROKEN, -jnp.inf, terms), status
+    return jnp.where(aliasing > _BROKEN, -jnp.inf, terms), status

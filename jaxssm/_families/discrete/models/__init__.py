@@ -1,0 +1,1 @@
+"""The ready-made models with discrete states."""
