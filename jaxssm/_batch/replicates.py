@@ -17,6 +17,7 @@ from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import Labels, attach
 from jaxssm._estimation.fit_result import Fit
 from jaxssm._estimation.optimize.profile_search import Limit
+from jaxssm._estimation.optimize.relabelling import can_relabel, in_stated_order
 from jaxssm._inference.likelihood_ratio import check_exact, check_unpenalised
 from jaxssm._inference.profile import profile_limits, sides_of
 from jaxssm._numerics.arrays import is_traced
@@ -182,9 +183,20 @@ def _as_study(
         names = tuple(entry_name(path, i, {}) for _, path, x in leaves for i in np.ndindex(x.shape))
         finite = [np.isfinite(x).reshape(len(x), -1) for _, _, x in _float_arrays(estimates)]
         usable = np.hstack(finite).all(axis=1)
+    if fits is not None and can_relabel(model) and _is_like(first, model):
+        # The fits have their states in order, which the truth need not have.
+        model = _in_order(model, fits._layout())
     known = _truth_by_name(first, model) if truth is None else _checked_truth(first, truth)
     result = Study(fits, estimates, stderr, known, jnp.asarray(usable), tuple(rows), profiles)
     return attach(result, Labels(parameters=names))
+
+
+_in_order = program("an order of states")(in_stated_order)
+
+
+def _is_like(first: PyTree, second: PyTree) -> bool:
+    shapes = [[np.shape(x) for x in jax.tree.leaves(tree)] for tree in (first, second)]
+    return type(first) is type(second) and shapes[0] == shapes[1]
 
 
 def _float_arrays(tree: PyTree) -> list[tuple[int, str, Any]]:

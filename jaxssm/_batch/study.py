@@ -14,6 +14,7 @@ from jaxssm._data.alignment import column_order
 from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._data.labels import ROLES, Labels, labels_of
+from jaxssm._numerics.arrays import is_traced
 
 from .executor import Options
 from .replicates import run_replicates, simulation_source
@@ -81,6 +82,8 @@ def study(
         raise TypeError(f"`estimator` must be a function of one data set, but is {estimator!r}.")
     start = model if start is None else checked_model(start)
     _check_same_order(labels_of(model if isinstance(design, int) else design), labels_of(start))
+    if estimator is None and not isinstance(design, int) and not is_traced(design):
+        design = model._packed(design)
     source = simulation_source(model, key, design)
     options = Options(mesh, chunk_size, progress, checkpoint)
     estimation = estimator or (start, fit_options)

@@ -19,7 +19,8 @@ from jaxssm._data.series import Panel
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import readable
 from jaxssm._numerics.faults import Fault
-from jaxssm._numerics.jump_probabilities import transition_matrices
+from jaxssm._numerics.jump_probabilities import hazards, interval_likelihoods, transition_matrices
+from jaxssm._numerics.linalg import row_sums
 
 from .states import invert
 from .steps import time_series, tracks
@@ -110,6 +111,49 @@ class Visits(NamedTuple):
         return Visits(state, previous, elapsed, dt, enters, begun & until_last, inputs)
 
     @staticmethod
+    def checked_states(states: Any) -> tuple[int, ...]:
+        """Check the `states` of a model's constructor.
+
+        Args:
+            states: the value that stands for each state in `y`.
+
+        Returns:
+            Those values, which are distinct whole numbers from zero.
+        """
+        values = np.array(list(states))
+        whole = values.dtype.kind in "iuf" and np.all((values >= 0) & (values % 1 == 0))
+        if not (whole and len(np.unique(values)) == len(values) > 0):
+            raise ValueError(
+                "`states` must be the distinct whole numbers, from 0, that stand for the states in "
+                f"`y`, but is {values.tolist()}."
+            )
+        return tuple(map(int, values))
+
+    @staticmethod
+    def checked_exact(exact: Any, states: Sequence[int], jumps: np.ndarray) -> tuple[int, ...]:
+        """Check the `exact` of a model's constructor, and that its `states` suit its rates.
+
+        Args:
+            exact: the values of the states whose entry is timed exactly, or one such value.
+            states: the value of each state.
+            jumps: which jumps are allowed, shape (p, p).
+
+        Returns:
+            The values of `exact`, in order.
+        """
+        if len(states) != len(jumps):
+            raise ValueError(
+                f"`states` has {len(states)} values, but `rates` has {len(jumps)} rows."
+            )
+        absorbing = [x for x, row in zip(states, jumps, strict=True) if not row.any()]
+        given = np.atleast_1d(exact).tolist()
+        if not set(given) <= set(absorbing):
+            raise ValueError(
+                f"`exact` is {given}, but must be among the absorbing states, {absorbing}."
+            )
+        return tuple(x for x in absorbing if x in given)
+
+    @staticmethod
     def faults(data: AbstractData, states: Sequence[int]) -> Iterator[Fault]:
         """Refuse data whose `y` is not one column of these states.
 
@@ -187,6 +231,14 @@ class Visits(NamedTuple):
         """The position of each unit's first state, or zero if it has no visit."""
         return jnp.where(self.first, self.state, 0).max(axis=-1)
 
+    def until_last(self) -> "Visits":
+        """Stop each unit's clock at its last visit.
+
+        Returns:
+            The visits, in which later rows last no time.
+        """
+        return self._replace(dt=jnp.where(self.followed, self.dt, 0))
+
     def at(self, cells: Cells) -> "Visits":
         """Select some rows.
 
@@ -226,13 +278,12 @@ class Visits(NamedTuple):
         Returns:
             The matrices. Into an `exact` row, the column of its state holds densities.
         """
-        last = generators if generators.ndim == 2 else jnp.moveaxis(generators, 0, -1)
-        matrices = transition_matrices(last, self.dt)
-        arrives, hazards = self._arrival(last)
-        densities = (matrices * hazards[None]).sum(axis=1, keepdims=True)
-        return jnp.moveaxis(
-            jnp.where((arrives & self.exact[None])[None], densities, matrices), -1, 0
-        )
+        matrices = transition_matrices(generators, self.dt)
+        arrives = self.state[:, None] == np.arange(generators.shape[-1], dtype=np.int32)[None]
+        rates = jnp.broadcast_to(hazards(generators), matrices.shape)
+        into = jnp.take_along_axis(rates, jnp.maximum(self.state, 0)[:, None, None], axis=2)
+        densities = row_sums(matrices * into.mT)[..., None]
+        return jnp.where((arrives & self.exact[:, None])[:, None], densities, matrices)
 
     def log_likelihoods(self, generator: Float[Array, "p p"], cells: Cells) -> Array:
         """The log-likelihood of each row, given the visit before, if states are never misread.
@@ -246,19 +297,10 @@ class Visits(NamedTuple):
         """
         rows = self.at(cells)
         counts = rows.followed & (rows.state >= 0)
-        matrices = transition_matrices(generator, jnp.where(counts, rows.elapsed, 0))
-        leaves = np.arange(len(generator), dtype=np.int32)[:, None] == rows.previous[None]
-        arrives, hazards = rows._arrival(generator)
-        ends = jnp.where(rows.exact[None], hazards, arrives.astype(hazards.dtype))
-        chances = (jnp.where(leaves[:, None], matrices, 0) * ends[None]).sum(axis=(0, 1))
+        dt, *ends = (jnp.where(counts, x, 0) for x in (rows.elapsed, rows.previous, rows.state))
+        chances = interval_likelihoods(generator, dt, *ends, rows.exact)
         logs = jnp.log(jnp.where(counts & (chances != 0), chances, 1))
         return self.placed(jnp.where(counts & (chances == 0), -jnp.inf, logs), cells, 0)
-
-    def _arrival(self, generators: Float[Array, "p p *n"]) -> tuple[Bool[Array, "p n"], Array]:
-        """The indicator of each row's state, and the rates from the other states into it."""
-        arrives = np.arange(len(generators), dtype=np.int32)[:, None] == self.state[None]
-        columns = generators[..., None] if generators.ndim == 2 else generators
-        return arrives, jnp.where(arrives[None] & ~arrives[:, None], columns, 0).sum(axis=1)
 
     def draw_path(
         self,
@@ -349,10 +391,9 @@ def _entry_times(
     key: PRNGKeyArray, generators: Array, before: Array, after: Array, dt: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """When an absorbing state was entered, given that it was within `dt`, by inversion."""
-    last, each = jnp.moveaxis(generators, 0, -1), jnp.arange(len(dt))
 
     def absorbed(time: Array) -> Array:
-        return transition_matrices(last, time)[before, after, each]
+        return transition_matrices(generators, time)[jnp.arange(len(dt)), before, after]
 
     level = (1 - jax.random.uniform(key, dt.shape, dt.dtype)) * absorbed(dt)
     return invert(absorbed, level, jnp.zeros_like(dt), dt)

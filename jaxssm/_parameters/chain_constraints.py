@@ -81,6 +81,28 @@ class Intensities(Positive):
         return xp.where(eye, 0 - xp.where(eye, 0, rates).sum(axis=-1, keepdims=True), rates)
 
     @staticmethod
+    def checked(rates: Float[Any, "*batch p p"]) -> Float[Any, "*batch p p"]:
+        """`with_diagonal` for a constructor, which refuses a diagonal that contradicts its row.
+
+        Args:
+            rates: matrices whose diagonals are zero, or make their rows sum to zero.
+
+        Returns:
+            The intensity matrices.
+        """
+        full = Intensities.with_diagonal(rates)
+        if not is_traced(rates):
+            wrong = (np.abs(rates - full) > 1e-3 * np.abs(full)) & (rates != 0)
+            if wrong.any():
+                *batch, row, _ = np.argwhere(wrong)[0]
+                name = "rates" + "".join(f"[{i}]" for i in batch)
+                raise ValueError(
+                    f"Row {row} of `{name}` must sum to zero, or have zero on the diagonal, but is "
+                    f"{rates[(*batch, row)]}. Is it transposed?"
+                )
+        return full
+
+    @staticmethod
     def exponential(rates: Float[Array, "p p"], horizon: Any) -> Float[Array, "*horizons p p"]:
         """The transition probabilities of a Markov jump process.
 

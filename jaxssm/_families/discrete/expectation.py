@@ -15,7 +15,6 @@ from jaxssm.extend import (
 )
 
 from .protocol import Chains, Context
-from .totals import has_many_units
 
 
 def expected_log(counts: Array, probabilities: Array) -> Scalar:
@@ -38,7 +37,7 @@ def expected_counts(chains: Chains, data: AbstractData, parallel: bool | None) -
         moves = moves if chain.transitions.ndim == 3 else moves.sum(axis=0)
         return MarkovChain(jnp.where(counts[0], first, 0), moves, smoothed)
 
-    return each_track(one_unit, data, chains.chain, batched=has_many_units(data))
+    return each_track(one_unit, data, chains.chain)
 
 
 class ChainExpectation(AbstractExpectation):

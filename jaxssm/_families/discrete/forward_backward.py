@@ -30,7 +30,7 @@ from jaxssm.extend import (
 
 from .protocol import AbstractDiscreteState, Chains, Context, Resumed
 from .pseudo_residuals import pseudo_residuals
-from .totals import Parts, has_many_units
+from .totals import Parts
 
 _HUGE_PANEL = 2**20
 
@@ -157,7 +157,7 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
     ) -> Evaluation:
         if (found := model._shorter_route(data, cells)) is not None:
             return found
-        return self._run(model, data, Context(cells=cells), _nothing)[0]
+        return self._run(model, data, Context(for_likelihood=True, cells=cells), _nothing)[0]
 
     def _run(
         self,
@@ -195,9 +195,7 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
             parts = Parts(found.log_likelihood, found.terms, unit.status, unit.conditioned)
             return parts, finish(track, unit, found, *more)
 
-        return each_track(
-            one_unit, data, chains, *more, origin=origin, batched=has_many_units(data)
-        )
+        return each_track(one_unit, data, chains, *more, origin=origin)
 
 
 def _nothing(*_: Any) -> None:

@@ -50,11 +50,13 @@ class Context(NamedTuple):
     Attributes:
         origin: where an earlier filter stopped, if it is being continued.
         ahead: how many of the last steps are to be forecast.
-        cells: the only rows that matter, if the likelihood alone is wanted and the model named them.
+        for_likelihood: whether the likelihood alone is wanted, to which later gaps add nothing.
+        cells: the only rows that it needs, if the model has named them.
     """
 
     origin: Origin | None = None
     ahead: int = 0
+    for_likelihood: bool = False
     cells: PyTree = None
 
 

@@ -7,16 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxssm._core.status import Status, StatusCode
-from jaxssm.extend import AbstractData, Evaluation, first_failure, status_if, time_series, total_of
-
-# A CPU filters the units of a panel together from this many on.
-_MANY_UNITS = 16
-
-
-def has_many_units(data: AbstractData) -> bool:
-    """Whether the units are so many and so short that they should share each step."""
-    *units, steps, _ = time_series(data).y.shape
-    return bool(units) and units[0] >= max(_MANY_UNITS, steps // 4)
+from jaxssm.extend import AbstractData, Evaluation, first_failure, status_if, total_of
 
 
 class Parts(NamedTuple):

@@ -68,7 +68,8 @@ class Enumeration(AbstractWithEStep, AbstractIdentifying, AbstractPadding):
     suspect: ClassVar[tuple[StatusCode, ...]] = ()  # The model sees only copies of real data.
 
     def evaluate(self, model: AbstractLatentClass, data: AbstractData) -> Evaluation:
-        return _total(model._unit_log_likelihoods(data), units_of(data)[1])
+        total = _total(model._unit_log_likelihoods(data), units_of(data)[1])
+        return total._replace(conditioned=model._conditioned(data))
 
     def sample(
         self, model: AbstractLatentClass, data: AbstractData, key: PRNGKeyArray, draws: int

@@ -114,6 +114,10 @@ class AbstractLatentClass(AbstractModel):
         """
         return self._log_densities(data)
 
+    def _conditioned(self, data: AbstractData) -> Any:
+        """How many observations the likelihood conditions on."""
+        return 0
+
     def _identification_status(self, data: AbstractData) -> Status:
         """A reason, peculiar to this model, why the data cannot identify it; or OK."""
         return ok_status()

@@ -46,7 +46,6 @@ from .state_tables import (
     nested,
     nonzero_entries,
     read_misclassification,
-    read_rates,
     read_states,
 )
 from .visit_expectation import Process, VisitExpectation
@@ -127,15 +126,10 @@ class MultiState(AbstractDiscreteState):
         self.states, self._names = labels
         rates = labels.in_order(rates, "rates", 2)
         jumps = nonzero_entries(rates, "rates") & ~np.eye(len(rates), dtype=bool)
-        self.rates = read_rates(rates, labels)
-        timed = sorted(
-            {labels.position(x, "exact") for x in np.atleast_1d(np.array(exact, object))}
-        )
-        if left := [labels.names[i] for i in timed if jumps[i].any()]:
-            raise ValueError(
-                f"`exact` must list absorbing states, but state {left[0]} can be left."
-            )
-        self.exact = tuple(self.states[i] for i in timed)
+        self.rates = Intensities.checked(rates)
+        exact = [exact] if isinstance(exact, str) or not np.iterable(exact) else exact
+        timed = [labels.position(x, "exact") for x in exact]
+        self.exact = Visits.checked_exact([self.states[i] for i in timed], self.states, jumps)
         readings = first = np.zeros(0, bool)
         if misclassification is not None:
             misclassification = labels.in_order(misclassification, "misclassification", 2)
@@ -282,6 +276,7 @@ class MultiState(AbstractDiscreteState):
             inputs = None if data.inputs is None else data.inputs.at[..., 0, :].set(inputs)
             data = data.replace(y=data.y.at[..., 0, 0].set(y), inputs=inputs)
         visits = self._visits(data, context.ahead)
+        visits = visits.until_last() if context.for_likelihood else visits
         chains = self._chains_of(self._process(visits.at(context.cells)), visits, context.cells)
         seen, inputs = visits.state >= 0, visits.inputs
         if inputs is not None and data.inputs is not None:
@@ -328,9 +323,8 @@ class MultiState(AbstractDiscreteState):
     def _expectation(
         self, data: AbstractData, evaluate: Callable[[Chains], Evaluation], parallel: bool | None
     ) -> AbstractExpectation:
-        visits = self._visits(data)
         # The time after a unit's last visit is no part of the complete data.
-        visits = visits._replace(dt=jnp.where(visits.followed, visits.dt, 0))
+        visits = self._visits(data).until_last()
 
         def log_likelihood(process: Process) -> tuple[Array, Evaluation]:
             if self._is_plain():

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxssm.extend import Intensities, read_parameter, readable
+from jaxssm.extend import Visits, read_parameter, readable
 
 
 class StateLabels(NamedTuple):
@@ -61,14 +61,12 @@ def read_states(states: Any, rates: Any) -> StateLabels:
     if states is None:
         labels = next((x for x in _labels(rates, names) if x is not None), range(len(array)))
         numbered = all(_whole_number(x) is not None for x in labels)
-        states = labels if numbered else {name: i for i, name in enumerate(labels)}
-    given = list(states.values() if isinstance(states, Mapping) else states)
-    values: Any = tuple(map(_whole_number, given))
-    if None in values or min(values) < 0 or len(set(values)) < len(values):
-        raise ValueError(
-            f"`states` must be the distinct whole numbers, from 0, that `y` holds, but is {given}. "
-            'To name them, give a dict such as {"well": 1, "ill": 2}.'
+        states = (
+            list(map(_whole_number, labels))
+            if numbered
+            else {name: i for i, name in enumerate(labels)}
         )
+    values = Visits.checked_states(states.values() if isinstance(states, Mapping) else states)
     return StateLabels(values, tuple(map(str, states if isinstance(states, Mapping) else values)))
 
 
@@ -86,19 +84,6 @@ def nonzero_entries(array: Any, argument: str) -> np.ndarray:
 def nested(mask: np.ndarray) -> tuple:
     """An array as tuples, which can be hashed."""
     return tuple(map(nested, mask)) if mask.ndim > 1 else tuple(mask.tolist())
-
-
-def read_rates(rates: np.ndarray, labels: StateLabels) -> np.ndarray:
-    """The intensity matrix. The diagonal may have been given as zeros."""
-    full = Intensities.with_diagonal(rates)
-    wrong = (np.abs(rates - full) > 1e-3 * np.abs(full)) & (rates != 0)
-    if wrong.any():
-        row = np.argwhere(wrong)[0, 0]
-        raise ValueError(
-            f"The row of `rates` for state {labels.names[row]} must sum to zero, or have zero on the "
-            f"diagonal, but is {rates[row]}. Is it transposed?"
-        )
-    return full
 
 
 def read_misclassification(matrix: np.ndarray, exact: list[int]) -> np.ndarray:

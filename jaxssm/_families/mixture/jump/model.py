@@ -5,7 +5,7 @@ data". The complete log-density (24) is linear in `JumpPaths.statistics`. So one
 gives it for all paths and regimes, and one product for each regime gives the E-step.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -18,13 +18,15 @@ from jaxssm._core.arguments import checked_data, checked_model
 from jaxssm._core.capabilities import AbstractExpectation
 from jaxssm._core.method import Evaluation
 from jaxssm._core.simulation import Simulation
-from jaxssm._core.status import Status, status_if
+from jaxssm._core.status import Status, ok_status, status_if
+from jaxssm._core.visits import Visits
 from jaxssm._data.alignment import match
-from jaxssm._data.base import AbstractData
+from jaxssm._data.base import AbstractData, AbstractTimeSeries
 from jaxssm._data.columns import index_of
 from jaxssm._data.conversion import Values, as_float_array
 from jaxssm._data.dates import numbers_its_rows
 from jaxssm._data.labels import Labels, attach, labels_of
+from jaxssm._data.series import Panel
 from jaxssm._numerics import loops
 from jaxssm._numerics.arrays import cast, common_dtype, is_traced, readable, take
 from jaxssm._numerics.faults import Fault, check_count, check_key
@@ -36,10 +38,13 @@ from jaxssm._parameters.layout import AxisNames, Layout
 from ..base import AbstractMixture
 from ..protocol import marginalise
 from ..statuses import UNVISITED_STATE
+from . import at_visits
 from .constraints import RegimeWeights
 from .data import Cohort, JumpPaths, Path
 from .simulation import event_table, simulate_paths, start_paths
 from .starting_values import best_of_restarts, pooled_parameters
+
+_FOR_VISITS: dict[str, Any] = {"static": True, "repr": False, "metadata": {"added_in": 4}}
 
 
 class JumpMixture(AbstractMixture):
@@ -49,6 +54,9 @@ class JumpMixture(AbstractMixture):
     the regimes are latent classes. The likelihood conditions on the start state. `fit` uses `EM()`
     by default.
 
+    The data are `JumpPaths`, which are timed exactly. Or they are a `Panel` whose `y` holds the
+    state at each of some visits, as for `MultiState`, but without inputs or misclassification.
+
     Args:
         weights: the probability of each regime given the start state, shape (p, M); or (M,) if it
             is the same for all states.
@@ -57,6 +65,8 @@ class JumpMixture(AbstractMixture):
             for good, and a row of zeros makes a state absorbing. A pandas table names the states.
         allowed: which jumps may happen, in place of the positive `rates`. Under a trace, where
             the rates cannot be read, all may unless this says otherwise.
+        states: for visits, the whole number that stands for each state in `y`; by default 0, 1, ....
+        exact: for visits, the absorbing states whose entry is timed exactly.
 
     References:
         Surya (2021), "Some results on maximum likelihood from incomplete data: finite sample
@@ -72,45 +82,53 @@ class JumpMixture(AbstractMixture):
     allowed: tuple = eqx.field(static=True, repr=False)
     weights: Float[Array, "*p M"] = simplex()
     rates: Float[Array, "M p p"] = real()
+    states: tuple[int, ...] | None = eqx.field(default=None, **_FOR_VISITS)
+    exact: tuple[int, ...] = eqx.field(default=(), **_FOR_VISITS)
 
     _prefers_em: ClassVar[bool] = True
 
-    def __init__(self, weights: Values, rates: Values, *, allowed: Values = None) -> None:
+    def __init__(
+        self,
+        weights: Values,
+        rates: Values,
+        *,
+        allowed: Values = None,
+        states: Sequence[int] | None = None,
+        exact: Sequence[int] = (),
+    ) -> None:
         weights, given, names = _by_state(weights, rates)
-        attach(self, Labels(states=names))
+        self.states = None if states is None else Visits.checked_states(states)
+        if self.states is not None and names not in (None, self.states):
+            raise ValueError(f"`states` is {self.states}, but `rates` has the labels {names}.")
+        attach(self, Labels(states=names or self.states))
         rates = readable(given)[0][None] if given.ndim == 2 else readable(given)[0]
         if rates.ndim != 3 or rates.shape[1] != rates.shape[2] or rates.size == 0:
             raise ValueError(f"`rates` must have shape (M, p, p), but has shape {given.shape}.")
-        regimes, states, _ = rates.shape
-        if weights.shape not in ((states, regimes), (regimes,)):
+        regimes, size, _ = rates.shape
+        if weights.shape not in ((size, regimes), (regimes,)):
             raise ValueError(
-                f"`weights` has shape {weights.shape}, but {states} states and {regimes} regime(s) "
-                f"need {(states, regimes)} or {(regimes,)}."
+                f"`weights` has shape {weights.shape}, but {size} states and {regimes} regime(s) "
+                f"need {(size, regimes)} or {(regimes,)}."
             )
-        full = Intensities.with_diagonal(rates)
-        if not is_traced(rates):
-            wrong = (np.abs(rates - full) > 1e-3 * np.abs(full)) & (rates != 0)
-            if wrong.any():
-                regime, row, _ = np.argwhere(wrong)[0]
-                raise ValueError(
-                    f"Row {row} of `rates[{regime}]` must sum to zero, or have zero on the "
-                    f"diagonal, but is {rates[regime, row]}. Is it transposed?"
-                )
+        full = Intensities.checked(rates)
         if allowed is None:
             allowed = True if is_traced(rates) else rates != 0
-        mask = np.broadcast_to(allowed, rates.shape).astype(bool) & ~np.eye(states, dtype=bool)
+        mask = np.broadcast_to(allowed, rates.shape).astype(bool) & ~np.eye(size, dtype=bool)
         self.allowed = tuple(tuple(map(tuple, matrix)) for matrix in mask.tolist())
         self.weights, self.rates = weights, as_float_array(full, "rates")
+        self.exact = Visits.checked_exact(exact, self._values(), mask.any(axis=0))
 
     @classmethod
     def from_data(
         cls,
-        paths: JumpPaths,
+        paths: JumpPaths | Panel,
         regimes: int = 1,
         *,
         key: PRNGKeyArray | None = None,
         starts: int = 20,
         allowed: Values = None,
+        states: Sequence[int] | None = None,
+        exact: Sequence[int] = (),
     ) -> "JumpMixture":
         """Starting values for `fit`: the best of several random starts, after some steps of EM.
 
@@ -122,25 +140,32 @@ class JumpMixture(AbstractMixture):
             regimes: the number of regimes.
             key: a JAX random key, needed for more than one regime.
             starts: how many random starts to compare.
-            allowed: which jumps may happen; by default, those that the paths make.
+            allowed: which jumps may happen; by default, those that the paths make. For visits that
+                is every change from one visit to the next, so it is better to say.
+            states: for visits, as in the constructor; by default, the values that occur.
+            exact: for visits, as in the constructor.
 
         Returns:
             The `JumpMixture` with the highest likelihood.
         """
-        if not isinstance(paths, JumpPaths) or is_traced(paths):
+        if not isinstance(paths, JumpPaths | Panel) or is_traced(paths):
             raise TypeError(
-                "`paths` must be JumpPaths, outside a trace: they decide the allowed jumps."
+                "`paths` must be JumpPaths or a Panel, outside a trace: they decide the allowed jumps."
             )
         regimes, starts = check_count("regimes", regimes), check_count("starts", starts)
-        model = JumpMixture(*pooled_parameters(paths, regimes, allowed))
-        checked_data(model, paths)
+        if isinstance(crude := paths, Panel):
+            y = np.asarray(crude.y)
+            states = Visits.checked_states(np.unique(y[~np.isnan(y)]) if states is None else states)
+            crude = at_visits.as_if_exact(Visits.packed(crude), states)
+        model = JumpMixture(*pooled_parameters(crude, regimes, allowed), states=states, exact=exact)
+        data = checked_data(model, paths, pack=True)
         if regimes > 1:
             check_key(key)
-            best, log_likelihood = best_of_restarts(model, paths, key, starts)
+            best, log_likelihood = best_of_restarts(model, data, key, starts)
             if not np.isfinite(log_likelihood):
                 raise ValueError("Some path makes jumps that `allowed` forbids in every regime.")
             model = best.ordered()
-        return attach(model, paths.labels.columns())
+        return attach(model, data.labels.columns())
 
     def ordered(self) -> Self:
         """The same model with its regimes from slowest to fastest, by the sum of their rates.
@@ -159,7 +184,8 @@ class JumpMixture(AbstractMixture):
                     "Regimes that allow different jumps cannot be ordered under a trace."
                 )
             allowed = allowed[np.asarray(order)]
-        model = type(self)(self.weights[..., order], rates[order], allowed=allowed)
+        visits = {name: x for name in ("states", "exact") if (x := getattr(self, name))}
+        model = type(self)(self.weights[..., order], rates[order], allowed=allowed, **visits)
         return attach(model, labels_of(self))
 
     def transition_probabilities(
@@ -180,10 +206,8 @@ class JumpMixture(AbstractMixture):
             >>> print(f"{model.transition_probabilities(2.0)[0, 0]:.4f}")
             0.3679
         """
-        horizon = as_float_array(horizon, "horizon")
-        if not is_traced(horizon) and not np.all(np.isfinite(horizon) & (np.asarray(horizon) >= 0)):
-            raise ValueError("`horizon` must be finite and not negative.")
-        matrices = _exponentials(Intensities.with_diagonal(self.rates), horizon)
+        rates = Intensities.with_diagonal(self.rates)
+        matrices = jnp.stack([Intensities.exponential(x, horizon) for x in rates], axis=-3)
         if by_regime:
             return matrices
         return jnp.einsum(
@@ -224,6 +248,8 @@ class JumpMixture(AbstractMixture):
         return self._log_densities(JumpPaths(*(x[None] for x in unit)))[:, 0]
 
     def _log_densities(self, data: AbstractData) -> Float[Array, "M n"]:
+        if (visits := self._visits(data)) is not None:
+            return at_visits.log_densities(self.weights_by_start(), self._generators(), visits)
         natural, zero = self.natural_parameters()
         # A finite stand-in for log 0, which gives nothing when it multiplies a count of zero.
         log_zero = -(float(jnp.finfo(natural.dtype).max) ** 0.75)
@@ -232,6 +258,8 @@ class JumpMixture(AbstractMixture):
 
     def _unit_log_likelihoods(self, data: AbstractData) -> Float[Array, " n"]:
         terms = super()._unit_log_likelihoods(data)
+        if isinstance(data, AbstractTimeSeries):
+            return terms
         free = np.pad(self.allowed, [(0, 0), (1, 0), (0, 0)], constant_values=True)
         on_boundary = jnp.any(self.natural_parameters()[1] & free)
         vanishing = jax.checkpoint(JumpMixture._vanishing_terms)
@@ -263,12 +291,33 @@ class JumpMixture(AbstractMixture):
 
     def _table(self) -> Float[Array, "M rows p"]:
         """Each regime's weights above its intensity matrix, in the layout of the statistics."""
-        rates = Intensities.with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
-        return jnp.concatenate([self.weights_by_start().T[:, None], rates], axis=1)
+        return jnp.concatenate([self.weights_by_start().T[:, None], self._generators()], axis=1)
+
+    def _generators(self) -> Float[Array, "M p p"]:
+        return Intensities.with_diagonal(jnp.where(np.array(self.allowed), self.rates, 0))
+
+    def _values(self) -> tuple[int, ...]:
+        """What stands for each state in the `y` of visits."""
+        return self.states or tuple(range(len(self.allowed[0])))
+
+    def _visits(self, data: AbstractData) -> Visits | None:
+        """The data as visits, or `None` if they are paths."""
+        is_panel = isinstance(data, AbstractTimeSeries)
+        return Visits.of(data, self._values(), self.exact) if is_panel else None
+
+    def _packed(self, data: AbstractData) -> AbstractData:
+        return Visits.packed(data)
+
+    def _conditioned(self, data: AbstractData) -> Any:
+        visits = self._visits(data)
+        return 0 if visits is None else visits.first.sum(dtype=jnp.int32)
 
     def _expectation(
         self, data: AbstractData, memberships: Float[Array, "M n"], total: Evaluation
     ) -> AbstractExpectation:
+        if (visits := self._visits(data)) is not None:
+            totals = at_visits.expected_statistics(self._generators(), visits, memberships)
+            return _ExpectedStatistics(total.log_likelihood, total.status, totals)
         # Regime by regime: for one product, XLA would transpose the statistics at every step.
         totals = [jnp.matmul(_statistics(data), row, precision="highest") for row in memberships]
         return _ExpectedStatistics(total.log_likelihood, total.status, jnp.stack(totals))
@@ -278,6 +327,9 @@ class JumpMixture(AbstractMixture):
         return equal._log_densities(data)
 
     def _identification_status(self, data: AbstractData) -> Status:
+        if isinstance(data, AbstractTimeSeries):
+            # A state that no visit found may still have been passed through.
+            return ok_status()
         visited = diagonal(_statistics(data)[1:].sum(axis=-1)) > 0
         return status_if((~visited & self.transient()).any(), UNVISITED_STATE)
 
@@ -298,6 +350,14 @@ class JumpMixture(AbstractMixture):
                 start, _ = readable(data.start)
                 wrong = start >= states if start.ndim == 0 else start.shape != (states,)
                 yield Fault(wrong, lambda: f"`start` does not suit a model of {states} states.")
+        elif isinstance(data, AbstractTimeSeries):
+            if data.y.ndim != 3 or data.inputs is not None or data.state_inputs is not None:
+                raise TypeError("JumpMixture needs JumpPaths, or a Panel of visits without inputs.")
+            if (named := labels_of(self).states) not in (None, self._values()):
+                raise ValueError(
+                    f"For visits, give `states=`: the number in `y` for each of {named}."
+                )
+            yield from Visits.faults(data, self._values())
         elif _statistics(data).shape[1] != states:
             raise ValueError(
                 f"The model has {states} states, but the paths have {_statistics(data).shape[1]}: "
@@ -306,10 +366,13 @@ class JumpMixture(AbstractMixture):
             )
 
     def _axis_names(self, data: AbstractData) -> AxisNames:
-        states = data.labels.states
+        states = data.labels.states or self.states
         return {"rates": [None, states, states], "weights": [states, None][-self.weights.ndim :]}
 
     def draw_simulation(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
+        if isinstance(design, AbstractTimeSeries):
+            parameters = (self.weights_by_start(), self._generators(), self._values(), self.exact)
+            return at_visits.simulate_visits(*parameters, key, design)
         start = start_paths(self.weights_by_start(), self.rates, self.allowed, key, design)
         return simulate_paths(*start)
 
@@ -339,7 +402,7 @@ def _by_state(weights: Values, rates: Values) -> tuple[Any, Any, tuple[Any, ...]
 
 def _statistics(data: AbstractData) -> Float[Array, "rows p n"]:
     if not isinstance(data, JumpPaths):
-        raise TypeError(f"JumpMixture needs JumpPaths, not a {type(data).__name__}.")
+        raise TypeError(f"JumpMixture needs JumpPaths or a Panel, not a {type(data).__name__}.")
     return data.statistics
 
 
@@ -347,14 +410,6 @@ def _contract(tables: Shaped[Array, "*M rows p"], data: AbstractData) -> Float[A
     """For each path, the sum of its statistics times the entries of each table."""
     rows = _statistics(data)
     return jnp.einsum("...ij,ijn->...n", tables.astype(rows.dtype), rows, precision="highest")
-
-
-@jax.jit
-def _exponentials(rates: Float[Array, "M p p"], horizon: Array) -> Float[Array, "*horizons M p p"]:
-    """The matrix exponential of each regime's rates times each horizon."""
-    scaled = (horizon.reshape(-1, 1, 1, 1) * rates[None]).reshape(-1, *rates.shape[1:])
-    matrices = jax.lax.map(lambda x: jax.scipy.linalg.expm(x, max_squarings=64), scaled)
-    return jnp.clip(matrices, 0, 1).reshape(horizon.shape + rates.shape)
 
 
 class _ExpectedStatistics(AbstractExpectation):

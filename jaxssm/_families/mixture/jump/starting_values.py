@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray, Scalar
 
 from jaxssm._compilation.program import program
 from jaxssm._core.shared_programs import Form, Task, in_shared_form
+from jaxssm._data.base import AbstractData
 from jaxssm._data.conversion import Values
 from jaxssm._numerics import loops
 from jaxssm._numerics.plan import sweep
@@ -39,7 +40,9 @@ def pooled_parameters(
     return weights, (pooled * allowed).astype(totals.dtype)
 
 
-def best_of_restarts(model: Any, paths: JumpPaths, key: Values, starts: int) -> tuple[Any, Scalar]:
+def best_of_restarts(
+    model: Any, paths: AbstractData, key: Values, starts: int
+) -> tuple[Any, Scalar]:
     """Scatter the rates of a `JumpMixture` `starts` times, run EM briefly, and keep the best.
 
     It returns that model and its log-likelihood.
@@ -53,7 +56,9 @@ def best_of_restarts(model: Any, paths: JumpPaths, key: Values, starts: int) -> 
 
 
 @program("a search for starting values")
-def _best_of_restarts(model: Any, paths: JumpPaths, key: Values, starts: int) -> tuple[Any, Scalar]:
+def _best_of_restarts(
+    model: Any, paths: AbstractData, key: Values, starts: int
+) -> tuple[Any, Scalar]:
     layout, method = layout_of(model), Enumeration()
 
     def step(model: Any, _: None) -> tuple[Any, Scalar]:
