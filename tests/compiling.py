@@ -46,3 +46,8 @@ def assert_as_under_jit(verb, *arguments, rtol=1e-9):
         size = np.abs(np.asarray(y, float)[np.isfinite(np.asarray(y))]).max(initial=1e-3)
         assert_allclose(x, y, rtol=0, atol=rtol * size, err_msg=str(path), strict=True)
     return found
+
+
+def slow(test):
+    """Mark a test that spends its time compiling, and does not depend on XLA's optimiser."""
+    return pytest.mark.slow(pytest.mark.any_compiler(test))

@@ -47,6 +47,11 @@ CASES = {
     "Unscented": lambda: (ssm.TanhModel(), ssm.Series(Y), ssm.Unscented()),
     "GammaMixture": lambda: (ssm.MultiplicativeOU(), ssm.Series(Y), ssm.GammaMixture(24)),
     "DTQ": lambda: (ssm.OrnsteinUhlenbeck(), ssm.Series(Y), ssm.DTQ(3, np.linspace(-5, 7, 60))),
+    "ForwardBackward": lambda: (
+        ssm.SwitchingRegression(3, ar_order=1, ar=0.3),
+        ssm.Series(Y),
+        ssm.ForwardBackward(),
+    ),
     "Enumeration": lambda: (
         ssm.JumpMixture([0.4, 0.6], np.arange(1, 9).reshape(2, 2, 2) * (1 - np.eye(2))),
         jump_paths(),
@@ -88,7 +93,15 @@ def documented(method):
     }
 
 
-SLOW = ("SquareRootKalman", "ParallelKalman", "AugmentedState", "Particle", "Unscented", "DTQ")
+SLOW = (
+    "SquareRootKalman",
+    "ParallelKalman",
+    "AugmentedState",
+    "Particle",
+    "Unscented",
+    "DTQ",
+    "ForwardBackward",
+)
 
 
 @pytest.mark.parametrize(

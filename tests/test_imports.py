@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxssm
+
 pytestmark = pytest.mark.any_compiler
 
 ROOT = Path(__file__).parents[1]
@@ -66,3 +68,12 @@ def test_kernels_know_no_method_and_no_concrete_model():
 def test_no_module_imports_a_private_name():
     private = [(module, x) for module, found in IMPORTS.items() for _, x in found if x[:1] == "_"]
     assert private == []
+
+
+def test_the_family_of_discrete_states_is_built_from_public_names_alone():
+    public = [getattr(x, name) for x in (jaxssm, jaxssm.extend) for name in x.__all__]
+    for module, found in IMPORTS.items():
+        for target, name in found if layer_of(module) == "_families.discrete" else ():
+            if layer_of(target) != layer_of(module):
+                item = getattr(importlib.import_module(target), name)
+                assert any(item is x for x in public), (module, name)

@@ -5,13 +5,13 @@ import inspect
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from jaxtyping import Array, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, Scalar
 
 from jaxssm._data.base import AbstractData
 from jaxssm._data.labels import AbstractLabelCarrier
 from jaxssm._numerics.faults import Fault, raise_first, warn
 from jaxssm._parameters.fields import Declaration, parameter_faults
-from jaxssm._parameters.layout import AxisNames
+from jaxssm._parameters.layout import AxisNames, Layout
 
 from .method import AbstractMethod
 from .simulation import Simulation
@@ -94,6 +94,10 @@ class AbstractModel(AbstractLabelCarrier):
 
     def _in_order(self) -> Self | None:
         """The same model with its exchangeable states in their stated order, computed in JAX."""
+
+    def _has_collapsed(self, data: AbstractData, layout: Layout) -> Bool[Array, ""] | bool:
+        """Whether a variance in `layout` has shrunk to rounding error, so that a fit is UNBOUNDED."""
+        return False
 
     def _effect_ranges(self, data: AbstractData) -> dict[str, Array]:
         """For each field of effects on a logarithm or a logit, the range of their covariates."""

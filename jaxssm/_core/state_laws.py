@@ -152,11 +152,13 @@ class StateLaws(NamedTuple):
     def _each(self, function: Callable[[Law, Array], PyTree]) -> PyTree:
         """`function(law, y)`, with leading axes for the steps and the states."""
 
-        def at(y: Array, step: Any) -> PyTree:
-            states = jnp.arange(self.states, dtype=jnp.int32)
-            return jax.vmap(lambda state: function(self.law_of(state, step), y))(states)
+        def in_state(state: Int[Array, ""]) -> PyTree:
+            return jax.vmap(lambda y, step: function(self.law_of(state, step), y))(
+                self.y, self.steps
+            )
 
-        return jax.vmap(at)(self.y, self.steps)
+        # With the steps as the inner axis, a CPU vectorises along them.
+        return jax.vmap(in_state, out_axes=1)(jnp.arange(self.states, dtype=jnp.int32))
 
     def _is(self, test: Callable[[Law], Any]) -> bool:
         """A test of the type or the shapes of a law, which computes nothing."""

@@ -90,11 +90,12 @@ def snapped(layout: Layout, model: PyTree, boundary: Boundary) -> Vector:
 def without_errors_on_faces(layout: Layout, stderr: PyTree, boundary: Boundary) -> PyTree:
     """A tree of standard errors, with NaN for each probability that is on a boundary."""
     leaves, structure = jax.tree.flatten(stderr)
-    for block, flags in layout._split(jnp.stack(boundary, axis=1)):
+    parts = [dict(layout._split(x.astype(float))) for x in boundary]
+    for block in layout.blocks:
         if not isinstance(constraint := block.constraint, Simplex):
             continue
         coordinates, none = constraint.coordinates(block.free, ""), jnp.zeros(block.shape, bool)
-        reached, on_face = (block.put(none, x) for x in flags.T)
+        reached, on_face = (block.put(none, x[block] > 0) for x in parts)
         # The determined entry is zero on its own face, and at its greatest if all others are zero.
         all_zero = (reached | ~coordinates).all(axis=-1) & coordinates.any(axis=-1)
         last = constraint.determined(block.free) & (on_face.any(axis=-1) | all_zero)[..., None]

@@ -30,7 +30,7 @@ class Forward(NamedTuple):
     """The result of the forward pass. From an impossible observation on, all weights are zero.
 
     Attributes:
-        filtered: the weight of each state given the data so far, shape (T, n).
+        filtered: the weight of each state given the data so far, shape (T, n). They are `shifted`.
         predicted: its weight given the earlier data.
         terms: log p(y[t] | the past).
         log_likelihood: their sum, by a route that is cheaper to differentiate.
@@ -48,11 +48,11 @@ def _rows(tree: PyTree, rows: Any) -> PyTree:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
-def _emissions(logs: Float[Array, "T n"]) -> tuple[Scaled, Float[Array, " T"]]:
-    """The densities over the largest at each step, and the logarithm of that."""
+def _relative(logs: Float[Array, "T n"]) -> tuple[Float[Array, "T n"], Float[Array, " T"]]:
+    """The log-densities less the largest at each step, and that."""
     peaks = lax.stop_gradient(logs.max(axis=1))
     peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
-    return Scaled.exp(logs - peaks[:, None]), peaks
+    return logs - peaks[:, None], peaks
 
 
 def _log_total(weights: Scaled) -> Float[Array, "..."]:
@@ -74,17 +74,20 @@ def forward(
         log_emissions: the log-density of each observation in each state, or zeros in a gap.
         steps: what `predict` needs to know of each step.
     """
-    emissions, peaks = _emissions(log_emissions)
+    logs, peaks = _relative(log_emissions)
 
-    def step(filtered: Scaled, item: tuple[Scaled, Any]) -> tuple[Scaled, tuple]:
+    def step(joint: Scaled, item: tuple[Array, Any]) -> tuple[Scaled, tuple]:
+        filtered, shift = joint.shifted()
         predicted, by_product = predict(filtered, item[1])
-        filtered, shift = predicted.times(item[0]).shifted()
-        return filtered, ((filtered, predicted, shift), by_product)
+        return predicted.times(Scaled.exp(item[0])), ((filtered, shift), predicted, by_product)
 
-    prior = Scaled.of(initial)
-    first, shift = prior.times(_rows(emissions, 0)).shifted()
-    last, (rest, by_products) = loops.scan(step, first, _rows((emissions, steps), slice(1, None)))
-    filtered, predicted, shifts = prepend((first, prior, shift), rest)
+    prior, later = Scaled.of(initial), _rows((logs, steps), slice(1, None))
+    joint, (earlier, ahead, by_products) = loops.scan(step, prior.times(Scaled.exp(logs[0])), later)
+    last, shift = joint.shifted()
+    filtered, shifts = jax.tree.map(
+        lambda x, y: jnp.concatenate([x, y[None]]), earlier, (last, shift)
+    )
+    predicted = prepend(prior, ahead)
     # The weights are divided only by constants, so the last of them have the whole derivative.
     constants, totals = peaks + LOG_2 * shifts, _log_total(filtered)
     terms = constants + _log_ratio(totals, jnp.pad(totals[:-1], (1, 0)))
@@ -99,7 +102,8 @@ def forward_in_parallel(
     It multiplies the matrices of the steps together, as in Hassan, Särkkä and García-Fernández
     (2021), "Temporal parallelization of inference in hidden Markov models".
     """
-    (emissions, peaks), size = _emissions(log_emissions), len(initial)
+    (logs, peaks), size = _relative(log_emissions), len(initial)
+    emissions = Scaled.exp(lax.optimization_barrier(logs))
     prior, later = Scaled.of(initial), _rows(steps, slice(1, None))
     count = len(log_emissions) - 1
 
@@ -109,7 +113,7 @@ def forward_in_parallel(
 
     def product(early: Scaled, late: Scaled) -> Scaled:
         terms = _rows(early, (..., None)).times(_rows(late, (slice(None), None)))
-        return terms.sum(2).shifted((1, 2))[0]
+        return lax.optimization_barrier(terms.sum(2)).shifted((1, 2))[0]
 
     # Every row of the first matrix is the initial law, so every row of a product is the filter.
     first = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, size)), prior)

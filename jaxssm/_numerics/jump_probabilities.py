@@ -22,8 +22,9 @@ from .platform import anywhere
 
 Matrix = Float[Array, "p p"]
 
-# Every interval is halved this often, and further until Λ t is below the second number.
-_LEAST_HALVINGS, _SHORT = 3, 0.5
+# Every interval is halved this often, and further until Λ t is below the second number. That is not
+# round, so that rounding seldom decides the count.
+_LEAST_HALVINGS, _SHORT = 3, 0.47
 # An interval that needs more halvings than this has a matrix of NaN.
 _MOST_HALVINGS = 40
 # Without halving, so many terms of the series reach rounding error up to this Λ t.

@@ -61,8 +61,8 @@ class MarkovChain(NamedTuple):
 
         Returns:
             The `log_likelihood` and its T `terms`, and the `filtered` and the `predicted` weights
-            of the joint states. Their `shares()` are probabilities, of shape (T, n), and their
-            `log()` keeps those that would underflow.
+            of the joint states, of shape (T, n). Both have a `log()`, and `filtered.shares()` gives
+            probabilities.
         """
         logs, states = self._flat_emissions(), len(self.initial)
         steps, size = logs.shape
@@ -70,14 +70,13 @@ class MarkovChain(NamedTuple):
             parallel = not on_cpu() and size <= _FEW_STATES and steps >= _MANY_STEPS
         request = f"A chain of {size:,} states and {steps:,} steps"
         check_memory(8.0 * logs.size * (size**2 if parallel else 1), logs, request, "Use fewer.")
-        matrices = (self.transitions, Scaled.of(self.transitions))
         move = self._move if size > states or size <= _FEW_STATES else self._move_among_many
 
         def predict(weights: Scaled, step: Any) -> tuple[Scaled, None]:
-            return move(weights, *(step or matrices)), None
+            return move(weights, self.transitions if step is None else step), None
 
         run = forward_in_parallel if parallel else forward
-        return run(self._joint_initial(), predict, logs, matrices if self._varies() else None)
+        return run(self._joint_initial(), predict, logs, self._steps())
 
     def smooth(self, parallel: bool | None = None) -> tuple[Forward, "MarkovChain"]:
         """The forward pass and the backward pass.
@@ -115,8 +114,8 @@ class MarkovChain(NamedTuple):
             logs = jnp.where(leads_there[:, :, None], arrivals[:, None], -jnp.inf)
             return logs.reshape(draws, histories * states)
 
-        steps = self.transitions if self._varies() else None
-        return sample_backward(filtered.filtered, log_arrival, steps, key, draws) // histories
+        paths = sample_backward(filtered.filtered, log_arrival, self._steps(), key, draws)
+        return paths // histories
 
     def most_likely_path(self, observed: Bool[Array, " T"] | None = None) -> Int[Array, " T"]:
         """The path with the highest probability given all the data, by Viterbi's algorithm.
@@ -144,13 +143,14 @@ class MarkovChain(NamedTuple):
 
         # Taking the peak off first keeps a far outlier from rounding the other terms away.
         logs = logs - logs.max(axis=1, keepdims=True)
-        items = (logs[1:], self.transitions[1:] if self._varies() else None, index[1:] > last)
+        items = jax.tree.map(lambda x: x[1:], (logs, self._steps(), index > last))
         best, sources = loops.scan(advance, jnp.log(self._joint_initial()) + logs[0], items)
         first, rest = loops.scan(retrace, _argmax(best), sources, reverse=True)
         return jnp.concatenate([first[None], rest]) // histories
 
-    def _varies(self) -> bool:
-        return self.transitions.ndim == 3
+    def _steps(self) -> Float[Array, "T K K"] | None:
+        """The matrices that a scan runs over, unless they are all one."""
+        return self.transitions if self.transitions.ndim == 3 else None
 
     def _histories(self) -> int:
         """How many joint states share one latest state."""
@@ -177,23 +177,19 @@ class MarkovChain(NamedTuple):
         matrix = self.transitions if step is None else step
         return self._arrivals(jnp.log(matrix)).reshape(-1, len(matrix))
 
-    def _move(self, weights: Scaled, _: Float[Array, "K K"], matrix: Scaled) -> Scaled:
-        states = len(self.initial)
+    def _move(self, weights: Scaled, matrix: Float[Array, "K K"]) -> Scaled:
         if self._histories() == 1:
-            return jax.tree.map(lambda x: x[:, None], weights).times(matrix).sum(0)
+            return jax.tree.map(lambda x: x[:, None], weights).times(Scaled.of(matrix)).sum(0)
         # The sum over the earliest state comes first, since the next state does not depend on it.
-        kept = jax.tree.map(lambda x: x.reshape(1, -1, states), weights).sum(2)
-        moved = kept.times(jax.tree.map(lambda x: self._arrivals(x)[..., 0], matrix))
-        return jax.tree.map(jnp.ravel, moved)
+        kept = jax.tree.map(lambda x: x.reshape(1, -1, len(matrix)), weights).sum(2)
+        return jax.tree.map(jnp.ravel, kept.times(Scaled.of(self._arrivals(matrix)[..., 0])))
 
-    def _move_among_many(
-        self, weights: Scaled, plain: Float[Array, "K K"], matrix: Scaled
-    ) -> Scaled:
+    def _move_among_many(self, weights: Scaled, matrix: Float[Array, "K K"]) -> Scaled:
         """`_move` by an ordinary product, wherever what underflows in it is negligible."""
-        quick = vecmat(weights.plain(), plain)
+        quick = vecmat(weights.plain(), matrix)
         is_safe = quick.min() > float(jnp.finfo(quick.dtype).tiny) ** 0.5
         exact = jax.checkpoint(lambda *given: self._move(*given))
-        return branch(is_safe, lambda: Scaled.of(quick), lambda: exact(weights, plain, matrix))
+        return branch(is_safe, lambda: Scaled.of(quick), lambda: exact(weights, matrix))
 
 
 def _argmax(values: Array) -> Int[Array, "..."]:

@@ -4,6 +4,10 @@ A filter with one scale for all states loses a state for good once it is 1e-308 
 another. If no transition leads back to that state, later data that favour it are then misjudged.
 Logarithms are safe, but cost an `exp` for each pair of states, and have no derivative at a
 probability of zero. Powers of two are exact, and cost a few operations on bits.
+
+Splitting a number into a value and an exponent is a discontinuous step. XLA may compute the number
+twice, once for each part, and round it differently, which would lose a factor of two. So a recursion
+should split only what its loop has stored, and the splits avoid round numbers.
 """
 
 import math
@@ -19,6 +23,8 @@ Numbers = Float[Array, "..."]
 LOG_2 = math.log(2)
 # The exponent of exp(-inf). It is below any other, and a long sum of them is still finite.
 _LOWEST = -1e30
+# An exponent steps up where a number is this far short of a power of two.
+_OFFSET = 1 / math.pi
 
 
 def _integer_type(like: Array) -> np.dtype:
@@ -59,16 +65,16 @@ class Scaled(NamedTuple):
 
     @staticmethod
     def of(numbers: Numbers) -> "Scaled":
-        """Ordinary nonnegative numbers."""
+        """Ordinary nonnegative numbers. They are not normalised."""
         size = lax.stop_gradient(jnp.where(numbers > 0, numbers, 1))
-        return Scaled(numbers, size, jnp.zeros_like(size)).normalised()
+        return Scaled(numbers, size, jnp.zeros_like(size))
 
     @staticmethod
     def exp(logs: Numbers) -> "Scaled":
         """The exponential of `logs`, which may be -inf."""
         zero = logs == -jnp.inf
         binary = jnp.where(zero, 0, logs) / LOG_2
-        whole = jnp.floor(lax.stop_gradient(binary))
+        whole = jnp.floor(lax.stop_gradient(binary) + _OFFSET)
         # For a huge logarithm, a fused multiply-add can leave a remainder far from [0, 1].
         rest = binary - whole
         value = jnp.exp((rest - lax.stop_gradient(jnp.where(abs(rest) > 2, rest, 0))) * LOG_2)
@@ -76,8 +82,8 @@ class Scaled(NamedTuple):
         return Scaled(jnp.where(zero, 0, value), lax.stop_gradient(value), exponent)
 
     def normalised(self) -> "Scaled":
-        """The same numbers, with sizes from 1 to 2."""
-        shift = _exponent_of(self.size)
+        """The same numbers, with sizes near one."""
+        shift = _exponent_of(self.size * 2**_OFFSET)
         factor = _power_of_two(-shift)
         return Scaled(self.value * factor, self.size * factor, self.exponent + shift)
 
@@ -104,8 +110,8 @@ class Scaled(NamedTuple):
         return self.value * _factor(self.exponent)
 
     def shares(self) -> Numbers:
-        """Each number over the sum along the last axis, or zero if that is zero."""
-        numbers = self.shifted()[0].plain()
+        """Each of some `shifted` numbers over their sum, or zero if that is zero."""
+        numbers = self.plain()
         total = numbers.sum(axis=-1, keepdims=True)
         return numbers / jnp.where(total == 0, 1, total)
 

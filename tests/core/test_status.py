@@ -49,7 +49,7 @@ def test_an_outside_status_is_ranked_by_its_severity_and_not_by_its_number():
     assert str(worst_unit(statuses([0, doubt]))) == "ODD: Odd {sets} at step 0 in unit 1."
     assert statuses([doubt, 0, doubt]).message == "1 OK, 2 ODD"
     assert pickle.loads(pickle.dumps(doubt)).name == "ODD"
-    assert len(StatusCode) == 38
+    assert len(StatusCode) == 41
 
 
 def test_a_status_cannot_take_the_number_or_the_name_of_another():

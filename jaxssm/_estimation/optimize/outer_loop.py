@@ -227,6 +227,9 @@ def _outcome(problem: Problem, start: Vector, end: _Search) -> Outcome:
     curvature = diagonal(quadratic.information)
     collapsed = has_collapsed(layout, start, end.scaled_start, best, curvature)
     collapsed &= failed & has_steps & (end.convergence.least_gain > _LARGE_GAIN)
+    if problem.checks_flatness:
+        fitted = objective.model_at(best.values)
+        collapsed |= jnp.isfinite(best.loss) & fitted._has_collapsed(objective.data, layout)
     status = first_failure(
         status_if(False if best.lacks_q is None else best.lacks_q, NO_Q_FUNCTION),
         status_if(is_unbounded(layout, best) | collapsed, UNBOUNDED),

@@ -62,6 +62,7 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
 
     model_type: ClassVar[type] = AbstractDiscreteState
     model_description: ClassVar[str] = "a model with discrete states"
+    unoptimised_seconds: ClassVar[float] = 0.04
     linearised: ClassVar[bool] = True
     padded_verbs: ClassVar[tuple[str, ...]] = (
         *("evaluate", "expect", "filter", "smooth", "forecast", "residuals", "most_likely_path"),

@@ -25,7 +25,8 @@ def pseudo_residuals(log_predicted: Float[Array, "T n"], laws: StateLaws) -> Flo
 def _probit(log_probability: Array) -> Array:
     """The normal quantile. Where the probability would underflow, it is the asymptotic one."""
     limit = math.log(jnp.finfo(log_probability.dtype).tiny) + 10
-    square = -2 * jnp.minimum(log_probability, limit)
-    far = -jnp.sqrt(square - jnp.log(2 * math.pi * (square - jnp.log(2 * math.pi * square))))
+    square = first = -2 * jnp.minimum(log_probability, limit)
+    for _ in range(3):
+        square = first - jnp.log(2 * math.pi * square) - 2 / square
     near = ndtri(jnp.exp(jnp.maximum(log_probability, limit)))
-    return jnp.where(log_probability < limit, far, near)
+    return jnp.where(log_probability < limit, -jnp.sqrt(square), near)

@@ -16,6 +16,7 @@ from jaxssm._parameters.fields import covariance, real, simplex
 from jaxssm.extend import (
     AbstractData,
     Fault,
+    Layout,
     check_count,
     readable,
     relabel,
@@ -30,6 +31,7 @@ from .ready_made import (
     by_unit,
     chain_fields,
     checked_order,
+    is_rounding_error,
     refuse_inputs,
     shaped,
     weighted_means,
@@ -119,6 +121,19 @@ class GaussianHMM(AbstractReadyMade):
         if self.mean.shape[1:] != (len(set(names or ())),):
             return {}
         return {"mean": [None, names], "var": [None, names, names][: self.var.ndim]}
+
+    def _has_collapsed(self, data: AbstractData, layout: Layout) -> Any:
+        if not layout.within(["var"]).any():
+            return False
+        if self.var.ndim < 3:
+            return is_rounding_error(self.var.reshape(len(self.var), -1), data)
+        eye = jnp.eye(self.var.shape[-1], dtype=self.var.dtype)
+        inverses = jax.vmap(solve_semidefinite, (0, None))(self.var, eye)
+        variances, precisions = ((x * eye[None]).sum(axis=-1) for x in (self.var, inverses))
+        # One over this is the share of a series' variance that the others leave unexplained.
+        inflation = variances * precisions
+        is_regular = (inflation > 0) & (inflation < float(jnp.finfo(eye.dtype).eps) ** -0.75)
+        return is_rounding_error(variances, data) | ~is_regular.all()
 
     def _sort_keys(self) -> tuple[Array, ...]:
         keys = tuple(x.reshape(len(x), -1)[:, 0] for x in (self.mean, self.var))

@@ -259,7 +259,7 @@ class MultiState(AbstractDiscreteState):
         if self.coef is not None and inputs is not None:
             effects = jnp.einsum("...k,ijk->...ij", inputs, self.coef, precision="highest")
             rates = jnp.broadcast_to(rates, effects.shape) * jnp.exp(effects)
-        return Intensities.with_diagonal(rates)
+        return jnp.asarray(Intensities.with_diagonal(rates))
 
     def _process(self, rows: Visits) -> Process:
         return Process(self._generators(rows.inputs), self.misclassification, self.initial)
@@ -273,8 +273,9 @@ class MultiState(AbstractDiscreteState):
             # The first row is an added gap. It is given what the earlier filter last saw.
             state, inputs = context.origin.state.memory
             y = jnp.where(state < 0, jnp.nan, self._state_values(state).astype(data.y.dtype))
-            inputs = None if data.inputs is None else data.inputs.at[..., 0, :].set(inputs)
-            data = data.replace(y=data.y.at[..., 0, 0].set(y), inputs=inputs)
+            data = eqx.tree_at(lambda x: x.y, data, data.y.at[..., 0, 0].set(y))
+            if data.inputs is not None:
+                data = eqx.tree_at(lambda x: x.inputs, data, data.inputs.at[..., 0, :].set(inputs))
         visits = self._visits(data, context.ahead)
         visits = visits.until_last() if context.for_likelihood else visits
         chains = self._chains_of(self._process(visits.at(context.cells)), visits, context.cells)

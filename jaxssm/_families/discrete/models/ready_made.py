@@ -192,3 +192,9 @@ def checked_order(order_by: str, choices: tuple[str, str]) -> str:
     if order_by not in choices:
         raise ValueError(f"`order_by` must be {choices[0]!r} or {choices[1]!r}, not {order_by!r}.")
     return order_by
+
+
+def is_rounding_error(variances: Float[Array, "K q"], data: AbstractData) -> Array:
+    """Whether any of these variances is too small for the digits that its series has."""
+    size = jnp.nanmax(jnp.abs(by_unit(time_series(data).y)), axis=(0, 1))
+    return jnp.any(jnp.sqrt(variances) <= 16 * float(jnp.finfo(size.dtype).eps) * size[None])

@@ -19,6 +19,7 @@ from jaxssm._parameters.fields import positive, real, simplex
 from jaxssm.extend import (
     AbstractData,
     Fault,
+    Layout,
     MarkovChain,
     StateLaws,
     Track,
@@ -34,7 +35,14 @@ from jaxssm.extend import (
 
 from .effects import checked_inputs, observed_ranges
 from .lagged_forecast import lagged_components
-from .ready_made import STATIONARY, AbstractReadyMade, chain_fields, checked_order, shaped
+from .ready_made import (
+    STATIONARY,
+    AbstractReadyMade,
+    chain_fields,
+    checked_order,
+    is_rounding_error,
+    shaped,
+)
 from .weighted_regression import regress, regressors, variances, yule_walker
 
 # The filter runs over the regimes of the last `ar_order` + 1 steps together.
@@ -257,6 +265,10 @@ class SwitchingRegression(AbstractReadyMade):
             return {}
         return {"state_coef": observed_ranges(data.state_inputs, data.y)}
 
+    def _has_collapsed(self, data: AbstractData, layout: Layout) -> Any:
+        is_free = layout.within(["noise_var"]).any()
+        return is_rounding_error(self._variances()[:, None], data) if is_free else False
+
     def _sort_keys(self) -> tuple[Array, ...]:
         keys = (self.intercept, self._variances())
         keys = keys if self.order_by == "intercept" else keys[::-1]
@@ -305,11 +317,11 @@ class SwitchingRegression(AbstractReadyMade):
         noise_var = variances(errors, smoothed, self.noise_var)
         return self._from_coefficients(found) | {"noise_var": noise_var}
 
-    def _coefficients(self) -> Float[Array, "K k+1"]:
+    def _coefficients(self) -> Float[Array, "K columns"]:
         column = self.intercept[:, None]
         return column if self.coef is None else jnp.concatenate([column, self.coef], axis=1)
 
-    def _from_coefficients(self, found: Float[Array, "K k+1"]) -> dict[str, Array]:
+    def _from_coefficients(self, found: Float[Array, "K columns"]) -> dict[str, Array]:
         return {"intercept": found[:, 0]} | ({} if self.coef is None else {"coef": found[:, 1:]})
 
     def _title(self) -> str:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxssm._compilation.program import program
 from jaxssm._core.simulation import Simulation
 from jaxssm._core.status import ok_status
 from jaxssm._core.visits import Visits
@@ -75,11 +76,17 @@ def simulate_visits(
 
 def as_if_exact(data: AbstractData, states: Sequence[int]) -> JumpPaths:
     """The paths if every change of state had been one jump at a visit, for starting values."""
-    visits = jax.tree.map(np.asarray, jax.jit(Visits.of, static_argnums=1)(data, tuple(states)))
+    visits, start = jax.tree.map(np.asarray, _read(data, tuple(states)))
     unit, row = np.nonzero(visits.followed & (visits.state >= 0))
     before, after = visits.previous[unit, row], visits.state[unit, row]
     counts = np.zeros((len(visits.state), len(states), len(states)), visits.dt.dtype)
     occupation = counts[:, 0].copy()
     np.add.at(counts, (unit, before, after), before != after)
     np.add.at(occupation, (unit, before), visits.elapsed[unit, row])
-    return JumpPaths(np.where(visits.first, visits.state, 0).max(axis=1), counts, occupation)
+    return JumpPaths(start, counts, occupation)
+
+
+@program("starting values")
+def _read(data: AbstractData, states: tuple[int, ...]) -> tuple[Visits, Array]:
+    visits = Visits.of(data, states)
+    return visits, visits.start

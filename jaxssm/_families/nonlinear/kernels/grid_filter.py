@@ -82,7 +82,7 @@ class GridChain(NamedTuple):
             # One product gives the prediction and its aliasing, so the matrix is read only once.
             rows = jnp.stack([masses, masses * signs])
             predicted, alternating = jnp.matmul(rows, transition(step), precision="highest")
-            aliasing = jnp.abs(alternating).sum() / jnp.maximum(masses.sum(), 1)
+            aliasing = jnp.abs(alternating).sum() / jnp.maximum(masses.sum(), 0.5)
             return Scaled.of(predicted), lax.stop_gradient(aliasing)
 
         prior = starting_law(self.track, jnp.exp(self.log_masses(self.model.initial_law())))
