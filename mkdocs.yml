@@ -27,7 +27,7 @@ nav:
   - fitting.md
   - inference.md
   - Research models: [training.md, priors.md, simulators.md]
-  - Families: [linear.md, nonlinear.md, multiplicative.md, diffusions.md, mixtures.md]
+  - Families: [linear.md, nonlinear.md, discrete.md, multiplicative.md, diffusions.md, mixtures.md]
   - studies.md
   - accelerators.md
   - saving.md

@@ -8,7 +8,17 @@ import platform
 
 import jax
 
-from . import competition, diffusion, linear, mixture, multiplicative, particle, research, wide
+from . import (
+    competition,
+    diffusion,
+    discrete,
+    linear,
+    mixture,
+    multiplicative,
+    particle,
+    research,
+    wide,
+)
 from .harness import measure
 
 WORKLOADS = dict(
@@ -39,11 +49,24 @@ WORKLOADS = dict(
             research.iterated_filtering,
             research.training,
             research.training_a_large_network,
+            discrete.hamilton,
+            discrete.gaussian_fit,
+            discrete.gradient,
+            discrete.multi_state,
         ],
         start=1,
     )
 )
-PACKAGES = ("jax", "numpy", "statsmodels", "statsforecast", "dynamax", "cuthbert", "pypomp")
+PACKAGES = (
+    "jax",
+    "numpy",
+    "statsmodels",
+    "statsforecast",
+    "dynamax",
+    "hmmlearn",
+    "cuthbert",
+    "pypomp",
+)
 
 
 def _duration(time):

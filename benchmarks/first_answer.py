@@ -109,6 +109,11 @@ data = ssm.Series(100 * np.log(macro["consumption"]), inputs=inputs)
 fit = ssm.fit(ssm.Regression(ssm.LocalLevel()), data, method=ssm.AugmentedState(ssm.Diffuse()))
 """,
 }
+BESIDE_ARIMA = {
+    "PoissonHMM(2)": "ssm.datasets.earthquakes()",
+    "GaussianHMM(3)": "ssm.datasets.us_gnp_growth()",
+    "SwitchingRegression(2, ar_order=4)": "ssm.datasets.us_gnp_growth()",
+}
 
 
 @dataclasses.dataclass
@@ -193,6 +198,19 @@ def beside_first_release(folder, rounds):
         print_row(name, 1 / 3, *zip(*times, strict=True))
 
 
+def beside_arima(folder, rounds):
+    print("| A first fit | Its time | ARIMA(1,0,1) | Ratio | At most |\n|---|---|---|---|---|")
+
+    def times(model, data, starts):
+        script = OURS + FIRST_FIT.format(0, f"fit = ssm.fit(ssm.{model}, {data}, starts={starts})")
+        return [run(script, folder, tempfile.mkdtemp(dir=folder)).numbers[1] for _ in range(rounds)]
+
+    for starts in (1, 10):
+        arima = times("ARIMA((1, 0, 1))", "ssm.datasets.us_gnp_growth()", starts)
+        for model, data in BESIDE_ARIMA.items():
+            print_row(f"{model}, {starts} start(s)", 1, times(model, data, starts), arima)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.first_answer", description=__doc__)
     parser.add_argument("--rounds", type=int, default=3, help="how many times to run each side")
@@ -207,6 +225,8 @@ def main():
         beside_statsmodels(folder, options.rounds)
         print()
         similar_problems(folder)
+        print()
+        beside_arima(folder, options.rounds)
         if not options.no_release:
             print()
             beside_first_release(folder, options.rounds)

@@ -28,6 +28,7 @@ class Peer:
         share: the part of the job that `run` does, if it is a loop too slow to finish.
         compare: takes the place of the test for equal answers, and describes how they differ.
         compiles: whether its first run includes compilation, and so must not be timed.
+        elsewhere: whether it runs on one core in another process, whose CPU time cannot be read.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Peer:
     share: float = 1.0
     compare: Callable[[Any, Any], str] | None = None
     compiles: bool = False
+    elsewhere: bool = False
 
 
 @dataclasses.dataclass
@@ -107,7 +109,8 @@ def measure(workload: Workload) -> Measurement:
     *times, overhead = np.median(rounds, axis=0)
     mine = [Time(*(x - overhead * bool(workload.overhead))) for x in times[: len(ours)]]
     peers = [
-        Time(*x / peer.share) for x, peer in zip(times[len(ours) :], workload.peers, strict=True)
+        Time(wall / peer.share, (wall if peer.elsewhere else cpu) / peer.share)
+        for (wall, cpu), peer in zip(times[len(ours) :], workload.peers, strict=True)
     ]
     return Measurement(mine, peers, first.wall, peak, remarks)
 

@@ -17,7 +17,7 @@ from ._core.capabilities import (
     StandIn,
 )
 from ._core.method import AbstractMethod, Evaluation, total_of
-from ._core.mixture_forecast import MixtureForecast
+from ._core.mixture_forecast import FiniteMixtureForecast
 from ._core.model import AbstractModel
 from ._core.simulation import simulate_tracks
 from ._core.state_laws import StateLaws
@@ -69,10 +69,10 @@ __all__ = [
     "DiscreteStates",
     "Evaluation",
     "Fault",
+    "FiniteMixtureForecast",
     "Intensities",
     "Layout",
     "MarkovChain",
-    "MixtureForecast",
     "Origin",
     "Severity",
     "SparseSimplex",

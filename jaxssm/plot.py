@@ -9,87 +9,33 @@ import numpy as np
 import scipy
 
 from ._batch.study_result import Study
-from ._core.states import GridStates, States, normal_quantile
+from ._core.states import DiscreteStates, GridStates, States, normal_quantile
 from ._core.steps import time_series
 from ._data.conversion import Values
-from ._data.dates import holds_dates, index_times, spread_over
-from ._data.labels import Labels
 from ._data.series import as_data
-from ._data.to_frame import optional
+from ._drawing import (
+    axes_for,
+    beside_data,
+    column_of,
+    draw_band,
+    draw_observations,
+    is_dated,
+    position_of,
+    x_values,
+)
 from ._estimation.fit_result import Fit, check_single_fit
 from ._inference.diagnostics import Diagnostics
 
-__all__ = ["components", "density", "diagnostics", "forecast", "searches", "states", "study"]
-
-
-def _axes(ax: Any, rows: int = 1, columns: int = 1, **options: Any) -> list[Any]:
-    """The user's axes as a flat list, or those of a new figure with this many rows and columns."""
-    if ax is None:
-        size = (8, 3.2 if rows == 1 else 0.6 + (1.5 if columns == 1 else 2.4) * rows)
-        pyplot = optional("matplotlib.pyplot", "plot")
-        ax = pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
-    if np.size(ax) != rows * columns:
-        raise ValueError(f"`ax` must hold {rows * columns} axes, but holds {np.size(ax)}.")
-    return list(np.ravel(ax))
-
-
-def _position(which: int | str, names: Any, count: int, argument: str) -> int:
-    """The position of a column, a unit or a parameter, which the user gave by name or by number."""
-    names = [] if names is None else list(names)
-    if which in names:
-        return names.index(which)
-    if isinstance(which, int | np.integer) and -count <= which < count:
-        return int(which) % count
-    choices = names or list(range(count))
-    raise ValueError(f"`{argument}` must be one of {choices}, but is {which!r}.")
-
-
-def _column(array: Any, labels: Labels, names: Any, column: int | str, unit: Any) -> np.ndarray:
-    """One series over time, from an array of shape (*units, T, d)."""
-    array = np.asarray(array)
-    if array.ndim == 3:
-        if unit is None:
-            raise ValueError("The result is of a panel, so say which `unit` to draw.")
-        array = array[_position(unit, labels.units, len(array), "unit")]
-    values = array[:, _position(column, names, array.shape[1], "column")]
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _times(index: Any, count: int) -> Any:
-    """The x coordinates of `count` steps: the index if it can be drawn, or else step numbers."""
-    if index is None or len(index) != count or getattr(index, "nlevels", 1) > 1:
-        return np.arange(count)
-    # matplotlib knows time zones, but not periods or dates that are text.
-    stamps = None if hasattr(index, "tz") else index_times(index)
-    return index if stamps is None else stamps.values
-
-
-def _is_dated(index: Any) -> bool:
-    return holds_dates(_times(index, len(index)))
-
-
-def _observations(
-    ax: Any, data: Any, times: Any, column: int | str, unit: Any, style: str
-) -> list[Any]:
-    y = _column(data.y, data.labels, data.labels.y, column, unit)
-    times = _times(times, len(y))
-    return ax.plot(times, y, style, color="0.35", markersize=3, linewidth=1, label="observed")
-
-
-def _centre(result: Any) -> Any:
-    return result.mean if isinstance(result, States) else result.estimate
-
-
-def _band(
-    ax: Any, result: Any, times: Any, column: int | str, unit: Any, level: float, label: str
-) -> list[Any]:
-    """Draw the estimate of one column as a line, with its interval as a shaded band."""
-    labels, curves = result.labels, (_centre(result), *result.interval(level))
-    centre, lower, upper = (_column(x, labels, labels.states, column, unit) for x in curves)
-    times = _times(times, len(centre))
-    (line,) = ax.plot(times, centre, marker="o" if len(centre) == 1 else None, label=label)
-    style = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    return [line, ax.fill_between(times, lower, upper, label=f"{100 * level:g}% interval", **style)]
+__all__ = [
+    "components",
+    "density",
+    "diagnostics",
+    "forecast",
+    "regimes",
+    "searches",
+    "states",
+    "study",
+]
 
 
 def states(
@@ -122,20 +68,79 @@ def states(
         ['observed', 'state', '95% interval']
         >>> plt.close(artists[0].figure)
     """
-    (ax,) = _axes(ax)
+    (ax,) = axes_for(ax)
     names = result.labels.states
-    label = "state" if names is None else str(names[_position(column, names, len(names), "column")])
+    label = (
+        "state" if names is None else str(names[position_of(column, names, len(names), "column")])
+    )
     drawn, times = [], result.labels.index
     if data is not None:
-        # The side that has no labels takes those of the other.
-        data = time_series(as_data(data))
-        own = spread_over(times, data.steps) if data.labels.index is None else data.labels.index
-        if times is None:
-            times = spread_over(_times(own, data.steps), _centre(result).shape[-2])
-        drawn = _observations(ax, data, own, 0, unit, ".")
-    drawn += _band(ax, result, times, column, unit, level, label)
+        data, own, times = beside_data(result, data)
+        drawn = draw_observations(ax, data, own, 0, unit, ".")
+    drawn += draw_band(ax, result, times, column, unit, level, label)
     ax.legend(edgecolor="none")
     return drawn
+
+
+def regimes(
+    result: DiscreteStates,
+    column: int | str = 0,
+    *,
+    data: Values = None,
+    unit: Any = None,
+    ax: Any = None,
+) -> list[Any]:
+    """Plot the probabilities of discrete states as stacked bands, with the data over them.
+
+    Args:
+        result: the result of `filter` or `smooth`, for a model with discrete states.
+        column: the name or position of the observed series to draw.
+        data: the observations. A panel whose units have their own times needs them for those.
+        unit: the label or position of the unit to draw, if the result is of a panel.
+        ax: the matplotlib axes to draw on; by default, those of a new figure. The data have a second
+            vertical axis, on the left.
+
+    Returns:
+        A list of the artists: a band for each state, and the observations if they were given.
+
+    Examples:
+        >>> import matplotlib.pyplot as plt
+        >>> y = [0, 1, 12]
+        >>> artists = ssm.plot.regimes(ssm.smooth(ssm.PoissonHMM(2, rate=[1, 9]), y), data=y)
+        >>> [artist.get_label() for artist in artists]
+        ['state 0', 'state 1', 'observed']
+        >>> plt.close(artists[0].figure)
+    """
+    if not isinstance(result, DiscreteStates):
+        raise TypeError("`result` must be `filter` or `smooth` of a model with discrete states.")
+    (ax,), labels, count = axes_for(ax), result.labels, result.mean.shape[-1]
+    shares = np.array([column_of(result.mean, labels, None, i, unit) for i in range(count)])
+    times, names = labels.index, labels.states or range(count)
+    if data is not None:
+        data, _, times = beside_data(result, data)
+        if data.times is not None and data.times.ndim == 2:
+            times = column_of(data.times[..., None], labels, None, 0, unit)
+    x, shown = x_values(times, shares.shape[1]), np.ones(shares.shape[1], bool)
+    if data is not None and data.y.ndim == 3:
+        # A unit's rows go on past its last observation only to fill the panel.
+        seen = np.isfinite(column_of(data.y, data.labels, data.labels.y, column, unit))
+        shown = np.cumsum(seen[::-1])[::-1] > 0
+    titles = [f"state {name}" if str(name).isdigit() else name for name in names]
+    drawn = ax.stackplot(x[shown], shares[:, shown], labels=titles, step="mid", alpha=0.4, lw=0)
+    ax.set(ylim=(0, 1), ylabel="probability", xmargin=0)
+    if data is not None:
+        front = ax.twinx()
+        drawn += draw_observations(front, data, times, column, unit, ".-")
+        for axis, side in ((front.yaxis, "left"), (ax.yaxis, "right")):
+            axis.set_ticks_position(side)
+            axis.set_label_position(side)
+        front.set(xmargin=0, ylabel=_name_of(data.labels.y, column))
+    ax.legend(handles=drawn, loc="lower left", bbox_to_anchor=(0, 1), ncols=6, frameon=False)
+    return drawn
+
+
+def _name_of(names: tuple[str, ...] | None, column: int | str) -> str:
+    return "" if names is None else names[position_of(column, names, len(names), "column")]
 
 
 def components(result: Any, *, unit: Any = None, level: float = 0.95, ax: Any = None) -> list[Any]:
@@ -161,8 +166,10 @@ def components(result: Any, *, unit: Any = None, level: float = 0.95, ax: Any = 
     if not parts:
         raise ValueError("`result` has no components: it must be `smooth` of a Structural model.")
     drawn = []
-    for axis, (name, part) in zip(_axes(ax, len(parts), sharex=True), parts.items(), strict=True):
-        drawn += _band(axis, part, part.labels.index, 0, unit, level, name)
+    for axis, (name, part) in zip(
+        axes_for(ax, len(parts), sharex=True), parts.items(), strict=True
+    ):
+        drawn += draw_band(axis, part, part.labels.index, 0, unit, level, name)
         axis.set_ylabel(name)
     return drawn
 
@@ -198,17 +205,17 @@ def forecast(
         ['observed', 'forecast', '95% interval']
         >>> plt.close(artists[0].figure)
     """
-    (ax,) = _axes(ax)
+    (ax,) = axes_for(ax)
     drawn, times = [], result.labels.index
     if data is not None:
         data = time_series(as_data(data))
         own, numbers = data.labels.index, data.steps + np.arange(result.mean.shape[-2])
         # Where the labels do not go on into the forecast, both sides count steps.
-        unrelated = own is None or times is None or _is_dated(own) != _is_dated(times)
+        unrelated = own is None or times is None or is_dated(own) != is_dated(times)
         if unrelated or np.array_equal(np.asarray(times), numbers):
             own, times = None, numbers
-        drawn = _observations(ax, data, own, column, unit, "-")
-    drawn += _band(ax, result, times, column, unit, level, "forecast")
+        drawn = draw_observations(ax, data, own, column, unit, "-")
+    drawn += draw_band(ax, result, times, column, unit, level, "forecast")
     ax.legend(edgecolor="none")
     return drawn
 
@@ -237,10 +244,10 @@ def diagnostics(
         >>> plt.close(artists[0].figure)
     """
     labels = result.labels
-    errors = _column(result.residuals, labels, labels.y, column, unit)
+    errors = column_of(result.residuals, labels, labels.y, column, unit)
     ordered = np.sort(errors[np.isfinite(errors)])
-    over_time, histogram, quantiles, lags = _axes(ax, 2, 2)
-    drawn = over_time.plot(_times(labels.index, len(errors)), errors, linewidth=1)
+    over_time, histogram, quantiles, lags = axes_for(ax, 2, 2)
+    drawn = over_time.plot(x_values(labels.index, len(errors)), errors, linewidth=1)
     over_time.set_title("Standardised residuals")
     over_time.tick_params(axis="x", labelrotation=30)
     x = np.linspace(-3.5, 3.5, 100)
@@ -251,7 +258,7 @@ def diagnostics(
     drawn += quantiles.plot(normal, ordered, ".") + quantiles.plot(normal, normal, "k", linewidth=1)
     quantiles.set(title="Quantiles", xlabel="normal", ylabel="residual")
     width = result.residuals.shape[-1]
-    correlations = result.autocorrelations[:, _position(column, labels.y, width, "column")]
+    correlations = result.autocorrelations[:, position_of(column, labels.y, width, "column")]
     limit = normal_quantile(0.95) / np.sqrt(np.isfinite(result.residuals).sum() / width)
     drawn.append(lags.axhspan(-limit, limit, color="0.9"))
     drawn += lags.bar(np.arange(len(correlations)) + 1, correlations, 0.4)
@@ -291,11 +298,11 @@ def density(
         'density'
         >>> plt.close(artists[0].figure)
     """
-    (ax,) = _axes(ax)
+    (ax,) = axes_for(ax)
     labels, levels = result.labels, scipy.special.ndtr(np.linspace(-3.3, 3.3, 45))
 
     def quantile(level: float) -> float:
-        return _column(result.quantile(level), labels, labels.states, column, unit)[step]
+        return column_of(result.quantile(level), labels, labels.states, column, unit)[step]
 
     low, high = quantile(levels[0]), quantile(levels[-1])
     if not high > low:
@@ -304,7 +311,7 @@ def density(
         )
     row = (step,)
     if result.mean.ndim > 2:
-        row = (_position(unit, labels.units, len(result.mean), "unit"), step)
+        row = (position_of(unit, labels.units, len(result.mean), "unit"), step)
     if isinstance(result, GridStates):
         x, heights = np.asarray(result.nodes[row]), np.asarray(result.density[row])
         x, heights = (a[(x >= low) & (x <= high)] for a in (x, heights))
@@ -344,8 +351,8 @@ def study(result: Study, name: int | str = 0, *, ax: Any = None) -> list[Any]:
         'truth'
         >>> plt.close(artists[0].figure)
     """
-    (ax,) = _axes(ax)
-    i = _position(name, result.names, len(result.names), "name")
+    (ax,) = axes_for(ax)
+    i = position_of(name, result.names, len(result.names), "name")
     draws, columns = result.draws()[:, i], result._columns(0.95, "wald")
     truth, stderr = columns["truth"][i], columns["mean_stderr"][i]
     drawn = [*ax.hist(draws, "auto", density=True, alpha=0.6, label="estimates")[2]]
@@ -387,7 +394,7 @@ def searches(fit: Fit, *, ax: Any = None) -> list[Any]:
     heights = np.pad(heights, [(0, 0), (1, 0)], constant_values=np.nan)
     paths = [heights, *np.moveaxis(np.asarray(fit.searches.estimates), -1, 0)]
     panels = zip(("log-likelihood", *fit.names), (fit.log_likelihood, *fit.estimates), strict=True)
-    axes, drawn = _axes(ax, len(paths), sharex=True), []
+    axes, drawn = axes_for(ax, len(paths), sharex=True), []
     for axis, path, (name, final) in zip(axes, paths, panels, strict=True):
         drawn += axis.plot(np.where(np.isfinite(path), path, np.nan).T, linewidth=1)
         drawn.append(axis.axhline(float(final), color="k", linestyle="--", linewidth=1))

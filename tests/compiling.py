@@ -7,6 +7,7 @@ from unittest import mock
 import equinox as eqx
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 

@@ -1,4 +1,4 @@
-"""`MixtureForecast`, the forecast of a model whose state takes finitely many values."""
+"""`FiniteMixtureForecast`, the forecast of a model whose state takes finitely many values."""
 
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from jaxssm._numerics.linalg import diagonal, sqrt_or_zero
 from .states import States, invert
 
 
-class MixtureForecast(States):
+class FiniteMixtureForecast(States):
     """A forecast that is a mixture of n laws at each step, with the quantiles of that mixture.
 
     The laws are normal, unless a subclass writes `_cdf(y)`, which gives the distribution function
@@ -25,7 +25,8 @@ class MixtureForecast(States):
     Examples:
         >>> means, covs = jax.numpy.array([[[-1.0], [1.0]]]), jax.numpy.ones((1, 2, 1, 1))
         >>> total = ssm.extend.Evaluation(0.0, ssm.extend.ok_status())
-        >>> ssm.extend.MixtureForecast.of(jax.numpy.full((1, 2), 0.5), means, covs, total).cov.item()
+        >>> weights = jax.numpy.full((1, 2), 0.5)
+        >>> ssm.extend.FiniteMixtureForecast.of(weights, means, covs, total).cov.item()
         2.0
     """
 

@@ -96,7 +96,7 @@ class AbstractModel(AbstractLabelCarrier):
         """The same model with its exchangeable states in their stated order, computed in JAX."""
 
     def _has_collapsed(self, data: AbstractData, layout: Layout) -> Bool[Array, ""] | bool:
-        """Whether a variance in `layout` has shrunk to rounding error, so that a fit is UNBOUNDED."""
+        """Whether a variance in `layout` is only rounding error, so that a fit is UNBOUNDED."""
         return False
 
     def _effect_ranges(self, data: AbstractData) -> dict[str, Array]:
@@ -121,7 +121,7 @@ class AbstractModel(AbstractLabelCarrier):
         yield from ()
 
     def _packed(self, data: AbstractData) -> AbstractData:
-        """Concrete data with the same likelihood, less any great number of rows that add nothing."""
+        """Concrete data with the same likelihood, less their empty rows if those are many."""
         return data
 
     def _sized_for(self, data: AbstractData) -> Self:

@@ -1,7 +1,7 @@
 """`Visits`: a Markov jump process that is seen only now and then, which is called panel data.
 
-An interval from state a to state b adds log exp(Q dt)[a, b] to the log-likelihood. If the entry into
-b is timed exactly, it adds the log of the sum over k of exp(Q dt)[a, k] Q[k, b].
+An interval from state a to state b adds log exp(Q dt)[a, b] to the log-likelihood. If the entry
+into b is timed exactly, it adds the log of the sum over k of exp(Q dt)[a, k] Q[k, b].
 """
 
 from collections.abc import Iterator, Sequence
@@ -355,8 +355,8 @@ class Visits(NamedTuple):
         Args:
             data: the design, from which these visits were read.
             y: the value to record at each row.
-            waits: those of `draw_path`, or `None` if no state is timed exactly. An exact entry takes
-                the place of its row, at its own time, and ends the unit's visits.
+            waits: those of `draw_path`, or `None` if no state is timed exactly. An exact entry
+                takes the place of its row, at its own time, and ends the unit's visits.
 
         Returns:
             A `Series` or a `Panel`.

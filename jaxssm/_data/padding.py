@@ -57,7 +57,7 @@ def with_units(data: Timed, sources: Int[np.ndarray, " n"], labels: Any) -> Time
 
 
 def with_own_rows(data: Timed, unit: Int[np.ndarray, " n"], step: Int[np.ndarray, " n"]) -> Timed:
-    """A concrete panel of these rows alone, given in order, in which each unit has its own times."""
+    """A concrete panel of these rows alone, given in order. Each unit gets its own times."""
     units, times = len(data.y), data.split_times()
     spacing = 1.0 if data.dt is None else float(data.dt)
     exact = spacing * np.arange(data.steps) if times is None else times.exact()

@@ -73,9 +73,9 @@ def fit(
             default it is 2e-12 in float64 and 6e-6 in float32. With `Particle` it is the
             expected loss from Monte Carlo error, by default 0.01.
         trace: whether to keep the likelihood and the estimates of every step, as `Fit.trace`.
-        starts: how many starting points to try; by default the model's own number, which is 1 for
-            every ready-made model. The first is `model`, so more starts never do worse. The others
-            are spread over the parameter space, and are the same in every call.
+        starts: how many starting points to try; by default the model's own number, which is 1
+            unless its states are discrete. The first is `model`, so more starts never do worse. The
+            others are spread over the parameter space, and are the same in every call.
         log_prior: a smooth function of the model, which is added to the log-likelihood to give a
             penalised or maximum a posteriori (MAP) estimate. The standard errors include its
             curvature. The reported likelihood and the information criteria leave it out.

@@ -52,9 +52,9 @@ INFINITE_EFFECT = register_status(
     38,
     "INFINITE_EFFECT",
     Severity.DOUBT,
-    "An effect runs to infinity, as when one group never makes some transition. Its estimate is only "
-    "where the search stopped, and it has no standard error. Hold it with `fixed=`, or bound it "
-    "with `log_prior=` or `profile_interval`.",
+    "An effect runs to infinity, as when one group never makes some transition. Its estimate is "
+    "only where the search stopped, and it has no standard error. Hold it with `fixed=`, or bound "
+    "it with `log_prior=` or `profile_interval`.",
 )
 UNIDENTIFIED = register_status(
     24,

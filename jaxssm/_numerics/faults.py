@@ -96,7 +96,20 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Convert `value` to an `int` of at least `least`. It sets a shape, so it cannot be traced."""
+    """Convert `value` to an `int` of at least `least`. It sets a shape, so it cannot be traced.
+
+    Args:
+        name: the argument's name, for an error.
+        value: a whole number.
+        least: the smallest that is allowed.
+
+    Returns:
+        The number.
+
+    Examples:
+        >>> ssm.extend.check_count("states", 3.0)
+        3
+    """
     if is_traced(value):
         raise TypeError(f"`{name}` decides shapes, so it cannot be traced.")
     numeric = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"

@@ -6,8 +6,8 @@ Logarithms are safe, but cost an `exp` for each pair of states, and have no deri
 probability of zero. Powers of two are exact, and cost a few operations on bits.
 
 Splitting a number into a value and an exponent is a discontinuous step. XLA may compute the number
-twice, once for each part, and round it differently, which would lose a factor of two. So a recursion
-should split only what its loop has stored, and the splits avoid round numbers.
+twice, once for each part, and round it differently, which would lose a factor of two. So a
+recursion should split only what its loop has stored, and the splits avoid round numbers.
 """
 
 import math

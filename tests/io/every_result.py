@@ -18,6 +18,7 @@ import pandas as pd
 
 import jaxssm as ssm
 from jaxssm._estimation.fit import plan_fit
+from jaxssm._families.discrete.forecasts import MomentForecast
 from jaxssm._io.encoding import fingerprint
 
 DATES = pd.date_range("2020-01-01", periods=12, freq="MS", name="month")
@@ -145,6 +146,28 @@ def research():
     return {"fit": fit, "search": search, "train": trained, "unconstrain": ssm.unconstrain(level())}
 
 
+def discrete_states():
+    counts, visits = np.round(5 * SALES), ssm.Panel([[1, 2, 3], [1, 1, 2]])
+    illness = ssm.MultiState(np.eye(3, k=1), states={"well": 1, "ill": 2, "dead": 3}, exact="dead")
+    switching = ssm.SwitchingRegression(2, ar_order=1, ar=0.3)
+    fit = ssm.fit(illness, visits, starts=1, fixed="rates[ill,dead]")
+    return {
+        "fit": fit,
+        "delta_method": ssm.delta_method(fit, ssm.MultiState.sojourn_times),
+        "filter": ssm.filter(switching, SALES[:6]),
+        "forecasts": [
+            ssm.forecast(switching, SALES, 2),
+            ssm.forecast(ssm.PoissonHMM(2), counts, 2),
+            ssm.forecast(illness, visits, 2),
+            MomentForecast(**vars(ssm.forecast(switching, SALES, 2))),
+        ],
+        "models": [
+            ssm.GaussianHMM(2),
+            ssm.JumpMixture([1.0], np.eye(2, k=1), states=[1, 2], exact=[2]),
+        ],
+    }
+
+
 def data_sets():
     table = {"day": np.arange("2020-01-01", "2020-01-04", dtype="M8[D]"), "y": [1.0, 2.0, 3.0]}
     return {
@@ -177,6 +200,7 @@ RESULTS = {
     "particle_batch": lambda: {"fit_batch": particle_batch()},
     "starts_and_profiles": starts_and_profiles,
     "research": research,
+    "discrete_states": discrete_states,
     "data": data_sets,
     "settings": settings,
 }

@@ -145,3 +145,13 @@ def test_data_and_results_are_drawn_on_one_axis_of_time(case):
 def test_diagnostics_print_their_p_values():
     checks = ssm.diagnostics(MODEL, np.sin(np.arange(30.0)))
     assert f"normality=[{round(checks.normality.pvalue[0], 3)}]" in repr(checks)
+
+
+@pytest.mark.slow
+def test_the_plot_of_regimes_stacks_their_probabilities_at_a_units_own_times():
+    data = ssm.Panel([[0, 1, np.nan], [0, 0, 1]], times=[[0, 2, 3], [1, 5, 6]])
+    states = ssm.smooth(ssm.MultiState([[0, 1], [1, 0]]), data)
+    first, _, line = ssm.plot.regimes(states, data=data, unit=0, ax=axes())
+    assert line.get_xdata().tolist() == [0, 2, 3]
+    assert {tuple(x) for x in first.get_paths()[0].vertices} >= {(0, 1), (1, 1), (2, 0)}
+    assert first.get_paths()[0].vertices[:, 0].max() == 2

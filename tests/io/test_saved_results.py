@@ -27,7 +27,7 @@ pytestmark = pytest.mark.any_compiler
 SAVED = Path(__file__).parent / "saved"
 FILES = sorted(SAVED.glob("**/*.npz"))
 RESULT_FILES = [path for path in FILES if not path.name.startswith("checkpoint")]
-LATER = ("starts_and_profiles", "research")
+LATER = ("starts_and_profiles", "research", "discrete_states")
 
 
 def first_release(name):
@@ -186,6 +186,7 @@ def test_every_type_that_a_verb_returns_has_a_saved_file():
     }
     assert {"Fit", "TestResult", "Bridges"} <= results
     results -= {"Padded", "Window"}  # Only compiled programs see these data.
+    results -= {"FiniteMixtureForecast"}  # Verbs return only its subclasses.
     assert {name for name in results if "Abstract" not in name} <= saved_names()
 
 

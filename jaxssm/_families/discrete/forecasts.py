@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxssm._numerics.faults import AccuracyWarning
-from jaxssm.extend import MixtureForecast
+from jaxssm.extend import FiniteMixtureForecast
 
 
-class RegimeForecast(MixtureForecast):
+class RegimeForecast(FiniteMixtureForecast):
     """The law of future observations, as a mixture of normal laws.
 
     Attributes:

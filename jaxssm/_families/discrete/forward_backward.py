@@ -220,7 +220,7 @@ class _OnCells(AbstractPadding):
 
 
 def _continued(unit: Chains, start: Resumed) -> Any:
-    """The chain whose first step, which is a gap, has the law at which an earlier filter stopped."""
+    """The chain whose first step, a gap, has the law at which an earlier filter stopped."""
     chain = unit.chain
     shape, logs = chain.log_emissions.shape[1:], start.log_probabilities
     if logs.size != math.prod(shape):

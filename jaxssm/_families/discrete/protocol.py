@@ -96,7 +96,7 @@ class AbstractDiscreteState(AbstractModel):
         """The log-likelihood, if no recursion is needed for it."""
 
     def _cells(self, data: AbstractData) -> PyTree:
-        """The rows of concrete data that the likelihood needs, if it pays to leave the others out."""
+        """The rows of concrete data that the likelihood needs, if it pays to skip the others."""
 
     def _state_values(self, positions: Int[Array, "*shape"]) -> Any:
         """What the user calls the states at these positions."""

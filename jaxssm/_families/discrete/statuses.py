@@ -13,6 +13,6 @@ NO_STATIONARY_LAW = register_status(
     40,
     "NO_STATIONARY_LAW",
     Severity.MISTAKE,
-    "The chain has more than one stationary law, because some states never lead to each other. Give "
-    "the law of the first state: as `initial=`, or in your own model by `initial_probabilities`.",
+    "The chain has more than one stationary law, because some states never lead to each other. "
+    "Give the law of the first state as `initial=`, or write `initial_probabilities`.",
 )

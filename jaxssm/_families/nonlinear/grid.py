@@ -14,7 +14,7 @@ from jaxssm._core.capabilities import AbstractExpectation, AbstractPadding, Abst
 from jaxssm._core.distributions import Gaussian
 from jaxssm._core.law_interface import draw_from
 from jaxssm._core.method import Evaluation
-from jaxssm._core.mixture_forecast import MixtureForecast
+from jaxssm._core.mixture_forecast import FiniteMixtureForecast
 from jaxssm._core.state_space import AbstractStateSpace, AbstractStateSpaceMethod
 from jaxssm._core.states import GridStates, States
 from jaxssm._core.steps import Origin, Step, Track, at_last_step, each_track, time_series, unit_keys
@@ -46,7 +46,7 @@ class GridForecast(States):
     def _quantile(self, probability: float) -> Float[Array, "*units T q"]:
         summary = (self.mean, self.cov, self.log_likelihood, self.status)
         components = (self.probabilities[..., 0], self.means, self.stds)
-        return MixtureForecast(*summary, *components)._quantile(probability)
+        return FiniteMixtureForecast(*summary, *components)._quantile(probability)
 
 
 class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
@@ -127,7 +127,7 @@ class Grid(AbstractStateSpaceMethod, AbstractWithEStep, AbstractPadding):
             return found.filtered.shares()[-steps:], *at_all(chain.nodes, future)
 
         total, components = self._run(model, data, moments)
-        found = MixtureForecast.of(*components, total)
+        found = FiniteMixtureForecast.of(*components, total)
         mixture = (found.weights[..., None], found.means, found.stds)
         return GridForecast(found.mean, found.cov, *total[:2], *mixture)
 

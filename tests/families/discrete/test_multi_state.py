@@ -1,4 +1,4 @@
-"""Multi-state models and jump mixtures at visits, against products of SciPy's matrix exponentials."""
+"""Multi-state models and jump mixtures at visits, against SciPy's matrix exponential."""
 
 import jax
 import numpy as np

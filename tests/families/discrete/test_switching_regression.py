@@ -67,7 +67,7 @@ def test_forecasts_have_the_exact_mean_and_variance():
         one = first * (Y[6] - means[6]) + second * (Y[5] - means[5])
         two = first * one + second * (Y[6] - means[6])
         spreads = [variances[path[7]], first**2 * variances[path[7]] + variances[path[8]]]
-        parts.append((weight, means[7:] + [one, two], spreads))
+        parts.append((weight, means[7:] + np.array([one, two]), spreads))
     weights, means, spreads = map(np.array, zip(*parts, strict=True))
     weights /= weights.sum()
     ahead = ssm.forecast(model(), data(), 2, future={"inputs": X[7:], "state_inputs": Z[7:]})

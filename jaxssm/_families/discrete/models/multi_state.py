@@ -75,8 +75,8 @@ class MultiState(AbstractDiscreteState):
     and `initial` stay zero. `fit` finds its own start, so any positive rates will do.
 
     Args:
-        rates: the intensity matrix where the inputs are zero, shape (p, p), with a row for each state
-            that is left. Its diagonal may be given as zeros. A table's labels name the states.
+        rates: the intensity matrix where the inputs are zero, shape (p, p), with a row for each
+            state that is left. Its diagonal may be given as zeros. A table's labels name states.
         states: the whole number that stands for each state in `y`; by default 0, 1, .... A dict
             from names to those numbers also names the states.
         exact: the absorbing states whose entry is timed exactly, as a death usually is.

@@ -56,7 +56,7 @@ class SwitchingRegression(AbstractReadyMade):
         y[t] = m[t] + Σ ar[k] (y[t-1-k] - m[t-1-k]) + N(0, noise_var)
 
     The regime s is a hidden Markov chain. The data's `state_inputs` z enter the logits of the move
-    into each step, so that P(i to j) is proportional to transition[i, j] exp(z[t] · state_coef[i, j]).
+    into each step: P(i to j) is proportional to transition[i, j] exp(z[t] · state_coef[i, j]).
 
     The likelihood conditions on the first `ar_order` values, and again on as many after each gap.
     `fit` finds its own start and sizes the coefficients, so all values may be left out.
@@ -116,8 +116,8 @@ class SwitchingRegression(AbstractReadyMade):
         k, order = check_count("states", states), check_count("ar_order", ar_order, 0)
         if k ** (order + 1) > _MOST_JOINT_STATES:
             raise ValueError(
-                f"{k} regimes and `ar_order` {order} make {k}^{order + 1} joint states, but the limit "
-                f"is {_MOST_JOINT_STATES:,}. Give the lags of `y` as `inputs` instead."
+                f"{k} regimes and `ar_order` {order} make {k}^{order + 1} joint states, but the "
+                f"limit is {_MOST_JOINT_STATES:,}. Give the lags of `y` as `inputs` instead."
             )
         intercept = np.arange(float(k)) if intercept is None else intercept
         self.intercept = shaped(intercept, "intercept", (k,))[0]

@@ -65,7 +65,7 @@ class JumpMixture(AbstractMixture):
             for good, and a row of zeros makes a state absorbing. A pandas table names the states.
         allowed: which jumps may happen, in place of the positive `rates`. Under a trace, where
             the rates cannot be read, all may unless this says otherwise.
-        states: for visits, the whole number that stands for each state in `y`; by default 0, 1, ....
+        states: for visits, the whole number that stands for each state in `y`; by default from 0.
         exact: for visits, the absorbing states whose entry is timed exactly.
 
     References:
@@ -150,7 +150,8 @@ class JumpMixture(AbstractMixture):
         """
         if not isinstance(paths, JumpPaths | Panel) or is_traced(paths):
             raise TypeError(
-                "`paths` must be JumpPaths or a Panel, outside a trace: they decide the allowed jumps."
+                "`paths` must be JumpPaths or a Panel, outside a trace: they decide the allowed "
+                "jumps."
             )
         regimes, starts = check_count("regimes", regimes), check_count("starts", starts)
         if isinstance(crude := paths, Panel):
