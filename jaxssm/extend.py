@@ -34,6 +34,7 @@ from ._core.steps import (
     uneven_time_faults,
     unit_keys,
 )
+from ._core.visit_simulation import simulate_visits
 from ._core.visits import Visits
 from ._data.base import AbstractData
 from ._data.from_arrays import read_parameter
@@ -100,6 +101,7 @@ __all__ = [
     "resumable",
     "scan",
     "simulate_tracks",
+    "simulate_visits",
     "solve_semidefinite",
     "status_if",
     "time_series",

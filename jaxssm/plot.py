@@ -97,8 +97,8 @@ def regimes(
         column: the name or position of the observed series to draw.
         data: the observations. A panel whose units have their own times needs them for those.
         unit: the label or position of the unit to draw, if the result is of a panel.
-        ax: the matplotlib axes to draw on; by default, those of a new figure. The data have a second
-            vertical axis, on the left.
+        ax: the matplotlib axes to draw on; by default, those of a new figure. The data have a
+            second vertical axis, on the left.
 
     Returns:
         A list of the artists: a band for each state, and the observations if they were given.

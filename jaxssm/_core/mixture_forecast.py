@@ -54,7 +54,8 @@ class FiniteMixtureForecast(States):
         errors = means - mean[..., None, :]
         squares = covs + errors[..., None] * errors[..., None, :]
         cov = jnp.sum(weights[..., None, None] * squares, axis=-3)
-        return cls(mean, cov, *total[:2], weights, means, sqrt_or_zero(diagonal(covs)), *more)
+        components = (weights, means, sqrt_or_zero(diagonal(covs)))
+        return cls(mean, cov, total.log_likelihood, total.status, *components, *more)
 
     def _cdf(self, y: Float[Array, "*units T 1 q"]) -> Float[Array, "*units T n q"]:
         normal = jax.scipy.special.ndtr((y - self.means) / self.stds)

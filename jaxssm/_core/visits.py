@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxssm._data.base import AbstractData, Times
+from jaxssm._data.base import AbstractData
 from jaxssm._data.padding import Padded, rounded_up, with_own_rows
 from jaxssm._data.series import Panel
 from jaxssm._numerics import loops
@@ -22,7 +21,6 @@ from jaxssm._numerics.faults import Fault
 from jaxssm._numerics.jump_probabilities import hazards, interval_likelihoods, transition_matrices
 from jaxssm._numerics.linalg import row_sums
 
-from .states import invert
 from .steps import time_series, tracks
 
 # A smaller panel keeps its rows, so that a message counts its steps as the user does.
@@ -106,7 +104,7 @@ class Visits(NamedTuple):
         found = loops.scan(advance, (jnp.full(zero.shape, -1, jnp.int32), zero, none), rows)[1]
         previous, elapsed, inputs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, axis), found)
         begun = previous >= 0
-        enters = begun & (state != previous) & _is_among(y, exact, jnp)
+        enters = begun & (state != previous) & is_among(y, exact, jnp)
         dt = jnp.where(begun, dt, 0)
         return Visits(state, previous, elapsed, dt, enters, begun & until_last, inputs)
 
@@ -130,7 +128,7 @@ class Visits(NamedTuple):
         return tuple(map(int, values))
 
     @staticmethod
-    def checked_exact(exact: Any, states: Sequence[int], jumps: np.ndarray) -> tuple[int, ...]:
+    def checked_exact(exact: Any, states: Sequence[int], jumps: Any) -> tuple[int, ...]:
         """Check the `exact` of a model's constructor, and that its `states` suit its rates.
 
         Args:
@@ -168,7 +166,7 @@ class Visits(NamedTuple):
         if data.y.shape[-1] != 1:
             raise ValueError(f"`y` must be one column of states, but has {data.y.shape[-1]}.")
         y, xp = readable(data.y)
-        unknown = ~xp.isnan(y) & ~_is_among(y, states, xp)
+        unknown = ~xp.isnan(y) & ~is_among(y, states, xp)
 
         def message() -> str:
             *unit, step, _ = np.argwhere(unknown)[0]
@@ -195,7 +193,7 @@ class Visits(NamedTuple):
         """
         if not isinstance(data, Panel) or data.y.size < _LARGE_PANEL or data.y.shape[2:] != (1,):
             return data
-        kept = ~np.isnan(np.asarray(data.y)[..., 0])
+        kept: Any = ~np.isnan(np.asarray(data.y)[..., 0])
         if data.inputs is not None and data.inputs.ndim == 3:
             first, last = kept.argmax(axis=1), data.steps - kept[:, ::-1].argmax(axis=1)
             row, inputs = np.arange(data.steps)[None], np.asarray(data.inputs)
@@ -225,6 +223,11 @@ class Visits(NamedTuple):
     def first(self) -> Bool[Array, "*units T"]:
         """Whether the row is the unit's first visit."""
         return (self.state >= 0) & (self.previous < 0)
+
+    @property
+    def begun(self) -> Bool[Array, "*units T"]:
+        """Whether the row is that visit or a later one."""
+        return (self.state >= 0) | (self.previous >= 0)
 
     @property
     def start(self) -> Int[Array, "*units"]:
@@ -297,103 +300,17 @@ class Visits(NamedTuple):
         """
         rows = self.at(cells)
         counts = rows.followed & (rows.state >= 0)
-        dt, *ends = (jnp.where(counts, x, 0) for x in (rows.elapsed, rows.previous, rows.state))
-        chances = interval_likelihoods(generator, dt, *ends, rows.exact)
+        dt, before, after = (
+            jnp.where(counts, x, 0) for x in (rows.elapsed, rows.previous, rows.state)
+        )
+        chances = interval_likelihoods(generator, dt, before, after, rows.exact)
         logs = jnp.log(jnp.where(counts & (chances != 0), chances, 1))
         return self.placed(jnp.where(counts & (chances == 0), -jnp.inf, logs), cells, 0)
 
-    def draw_path(
-        self,
-        key: PRNGKeyArray,
-        start: Int[Array, "*units"],
-        generators: Array,
-        exact: Sequence[int],
-    ) -> tuple[Int[Array, "*units T"], Float[Array, "*units T"]]:
-        """Draw the state at each row.
 
-        Args:
-            key: a JAX random key.
-            start: the position of each unit's state at its first visit.
-            generators: intensity matrices that broadcast to one for the interval into each row.
-            exact: the positions of the absorbing states whose entry is timed exactly.
-
-        Returns:
-            The position of the state at each row; and at a row by which a followed unit has entered
-            one of `exact`, the time from the row before to that entry. It is NaN at other rows.
-        """
-        size, shape = generators.shape[-1], self.state.shape
-        each = jnp.broadcast_to(generators, (*shape, size, size))
-        plain = self._replace(exact=jnp.zeros(shape, bool)).at(None)
-        flat = generators if generators.ndim == 2 else each.reshape(-1, size, size)
-        matrices = plain.transitions(flat).reshape(each.shape)
-
-        def one_unit(key: PRNGKeyArray, start: Array, matrices: Array) -> tuple[Array, Array]:
-            def move(state: Array, item: tuple[PRNGKeyArray, Array]) -> tuple[Array, tuple]:
-                after = jax.random.categorical(item[0], jnp.log(item[1][state])).astype(jnp.int32)
-                return after, (state, after)
-
-            return loops.scan(move, start, (jax.random.split(key, len(matrices)), matrices))[1]
-
-        start, (path_key, time_key) = start.reshape(-1).astype(jnp.int32), jax.random.split(key)
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(path_key, jnp.arange(len(start)))
-        before, after = jax.vmap(one_unit)(keys, start, matrices.reshape(-1, shape[-1], size, size))
-        enters = (
-            (before != after) & _is_among(after, exact, jnp) & self.followed.reshape(after.shape)
-        )
-        waits = jnp.full(after.shape, jnp.nan, self.dt.dtype)
-        if exact:
-            cell = (jnp.arange(len(start)), jnp.argmax(enters, axis=1))
-            dt = self.dt.reshape(after.shape)[cell]
-            own = each.reshape(*after.shape, size, size)[cell]
-            wait = _entry_times(time_key, own, before[cell], after[cell], dt)
-            waits = jnp.where(enters, wait[:, None], waits)
-        return after.reshape(shape), waits.reshape(shape)
-
-    def recorded(self, data: AbstractData, y: Array, waits: Float[Array, "*units T"] | None) -> Any:
-        """Simulated data with the visits of `data`.
-
-        Args:
-            data: the design, from which these visits were read.
-            y: the value to record at each row.
-            waits: those of `draw_path`, or `None` if no state is timed exactly. An exact entry
-                takes the place of its row, at its own time, and ends the unit's visits.
-
-        Returns:
-            A `Series` or a `Panel`.
-        """
-        data, seen, changes = time_series(data), self.state >= 0, {}
-        if waits is not None:
-            enters = ~jnp.isnan(waits)
-            seen = enters | (seen & (jnp.cumsum(enters, axis=-1) == 0))
-            times = data.split_times() or Times.of(tracks(data).steps.time)
-            times = Times(*(jnp.broadcast_to(x, waits.shape) for x in times))
-            last, remainder = (jnp.roll(x, 1, axis=-1) for x in times)
-            waits = jnp.maximum(waits, lax.nextafter(last, last + self.dt) - last)
-            entry = Times(last + waits, remainder + (waits - ((last + waits) - last)))
-            times = Times(*(jnp.where(enters, *x) for x in zip(entry, times, strict=True)))
-            inputs = data.inputs
-            if inputs is not None:
-                inputs = jnp.where(enters[..., None] & jnp.isnan(inputs), self.inputs, inputs)
-            changes = {"times": times, "dt": None, "inputs": inputs}
-        return data.replace(
-            y=jnp.where(seen, y.astype(data.y.dtype), jnp.nan)[..., None], **changes
-        )
-
-
-def _is_among(values: Any, choices: Sequence[int], xp: Any) -> Any:
+def is_among(values: Any, choices: Sequence[int], xp: Any) -> Any:
+    """`isin` for a few choices, as comparisons that XLA fuses."""
     found = xp.zeros(values.shape, bool)
     for choice in choices:
         found |= values == choice
     return found
-
-
-def _entry_times(
-    key: PRNGKeyArray, generators: Array, before: Array, after: Array, dt: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """When an absorbing state was entered, given that it was within `dt`, by inversion."""
-
-    def absorbed(time: Array) -> Array:
-        return transition_matrices(generators, time)[jnp.arange(len(dt)), before, after]
-
-    level = (1 - jax.random.uniform(key, dt.shape, dt.dtype)) * absorbed(dt)
-    return invert(absorbed, level, jnp.zeros_like(dt), dt)

@@ -65,7 +65,8 @@ def delta_method(
     def linearised(model: Any, values: Vector) -> tuple[Array, Array]:
         def at(values: Vector) -> tuple[Array, Array]:
             moved = attach(layout.assign(model, values), labels_of(fit.model))
-            return (jnp.asarray(function(moved), values.dtype),) * 2
+            found = jnp.asarray(function(moved), values.dtype)
+            return found, found
 
         return jax.jacfwd(at, has_aux=True)(values)
 

@@ -63,11 +63,11 @@ class GaussianHMM(AbstractReadyMade):
         [0, 0, 1, 1, 1]
     """
 
+    order_by: str = eqx.field(static=True, repr=False)
     mean: Float[Array, "K ..."] = real()
     var: Float[Array, "K ..."] = covariance()
     transition: Float[Array, "K K"] = simplex()
     initial: Float[Array, " K"] | Stationary = simplex()
-    order_by: str = eqx.field(static=True, repr=False)
 
     def __init__(
         self,

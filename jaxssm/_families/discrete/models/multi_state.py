@@ -1,6 +1,5 @@
 """The multi-state model: a Markov chain in continuous time, seen at irregular visits."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, Self
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jaxssm._core.simulation import Simulation
 from jaxssm._core.states import States
-from jaxssm._core.status import Status, StatusCode
+from jaxssm._core.status import StatusCode
 from jaxssm._data.series import Series
 from jaxssm._parameters.fields import real
 from jaxssm.extend import (
@@ -28,9 +27,9 @@ from jaxssm.extend import (
     Track,
     Visits,
     labels_of,
-    read_parameter,
     readable,
     relabel,
+    simulate_visits,
     status_if,
     time_series,
     with_values,
@@ -39,8 +38,7 @@ from jaxssm.extend import (
 from ..forecasts import VisitForecast
 from ..forward_backward import ForwardBackward
 from ..protocol import AbstractDiscreteState, Chains, Context
-from ..totals import Parts
-from .effects import checked_inputs, observed_ranges
+from .effects import checked_inputs, in_order_of, observed_ranges
 from .starting_values import random_normals
 from .state_tables import (
     nested,
@@ -48,7 +46,8 @@ from .state_tables import (
     read_misclassification,
     read_states,
 )
-from .visit_expectation import Process, VisitExpectation
+from .visit_chains import Process, chains_of, memory_of, of_pairs, with_memory
+from .visit_expectation import VisitExpectation, expected_counts
 
 
 class _OnAllowedJumps(AbstractConstraint):
@@ -100,15 +99,15 @@ class MultiState(AbstractDiscreteState):
         ('rates[0,1]',) 0.400
     """
 
-    rates: Float[Array, "p p"] = real()
-    coef: Float[Array, "p p k"] | None = real()
-    misclassification: Float[Array, "p p"] | None = real()
-    initial: Float[Array, " p"] | None = real()
     states: tuple[int, ...] = eqx.field(static=True)
     exact: tuple[int, ...] = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True, repr=False)
     # Which entries of `rates`, `misclassification` and `initial` may be positive.
     _allowed: tuple[tuple, ...] = eqx.field(static=True, repr=False)
+    rates: Float[Array, "p p"] = real()
+    coef: Float[Array, "p p k"] | None = real()
+    misclassification: Float[Array, "p p"] | None = real()
+    initial: Float[Array, " p"] | None = real()
 
     _default_starts: ClassVar[int] = 4
 
@@ -161,13 +160,7 @@ class MultiState(AbstractDiscreteState):
         if inputs is None and self.coef is not None:
             raise ValueError("The rates depend on the inputs, so give their values as `inputs=`.")
         if inputs is not None:
-            (inputs, (*_, found)), wanted = read_parameter(inputs, "inputs"), labels_of(self).inputs
-            if found is not None and sorted(found) != sorted(wanted or ()):
-                raise ValueError(
-                    f"`inputs` names {found}, but the model's are {wanted or 'unnamed'}."
-                )
-            order = [found.index(x) for x in wanted] if found and wanted else slice(None)
-            inputs = jnp.ravel(inputs).astype(self.rates.dtype)[np.array(order) if found else order]
+            inputs = in_order_of(labels_of(self).inputs, inputs).astype(self.rates.dtype)
         return self._generators(inputs)
 
     def transition_probabilities(self, horizon: Any, inputs: Any = None) -> Array:
@@ -213,10 +206,8 @@ class MultiState(AbstractDiscreteState):
 
     def _propose_start(self, spread: Any, data: AbstractData, index: Int[Array, ""]) -> Self:
         start = self.guess(data)
-        noise = random_normals(index - 1, self.rates.size, self.rates.dtype).reshape(
-            self.rates.shape
-        )
-        start = start._with_rates(start.rates * jnp.exp(noise))
+        noise = random_normals(index - 1, self.rates.size, self.rates.dtype)
+        start = start._with_rates(start.rates * jnp.exp(noise).reshape(self.rates.shape))
         if self.misclassification is not None:
             # A reading is taken to be mostly right, or the true states could swap their meanings.
             eye = jnp.eye(len(self.states), dtype=self.rates.dtype)
@@ -233,22 +224,23 @@ class MultiState(AbstractDiscreteState):
         visits, (first_key, path_key, reading_key) = self._visits(design), jax.random.split(key, 3)
         start = visits.start
         if self.initial is not None:
-            start = jax.random.categorical(
-                first_key,
-                jnp.log(self.initial).reshape((1,) * start.ndim + (-1,)),
-                shape=start.shape,
-            )
-        exact = [self.states.index(x) for x in self.exact]
-        path, waits = visits.draw_path(path_key, start, self._generators(visits.inputs), exact)
-        read = path
-        if self.misclassification is not None:
-            read = jax.random.categorical(reading_key, jnp.log(self.misclassification)[path])
-            read = jnp.where(self._conditioned(visits), path, read.astype(path.dtype))
-        data = visits.recorded(design, self._state_values(read), waits if exact else None)
-        begun = visits.first | (visits.previous >= 0)
-        overflowed = ~jnp.isfinite(self._generators(visits.inputs)).all()
-        states = jnp.where(begun, self._state_values(path), -1)
-        return Simulation(states, data, status_if(overflowed, StatusCode.OVERFLOW))
+            logits = jnp.broadcast_to(jnp.log(self.initial), (*start.shape, len(self.states)))
+            start = jax.random.categorical(first_key, logits)
+
+        def record(path: Array) -> Array:
+            if self.misclassification is not None:
+                read = jax.random.categorical(reading_key, jnp.log(self.misclassification)[path])
+                is_true = visits.first & (self.initial is None)
+                path = jnp.where(is_true, path, read.astype(path.dtype))
+            return self._state_values(path)
+
+        generators, exact = (
+            self._generators(visits.inputs),
+            list(map(self.states.index, self.exact)),
+        )
+        path, data = simulate_visits(path_key, design, visits, start, generators, exact, record)
+        status = status_if(~jnp.isfinite(generators).all(), StatusCode.OVERFLOW)
+        return Simulation(jnp.where(visits.begun, self._state_values(path), -1), data, status)
 
     def _visits(self, data: AbstractData, ahead: int = 0) -> Visits:
         return Visits.of(data, self.states, self.exact, ahead)
@@ -264,46 +256,13 @@ class MultiState(AbstractDiscreteState):
     def _process(self, rows: Visits) -> Process:
         return Process(self._generators(rows.inputs), self.misclassification, self.initial)
 
-    def _conditioned(self, visits: Visits) -> Array:
-        return visits.first & (self.initial is None)
-
     def _chains(self, data: AbstractData, context: Context) -> Chains:
-        data = time_series(data)
         if context.origin is not None:
-            # The first row is an added gap. It is given what the earlier filter last saw.
-            state, inputs = context.origin.state.memory
-            y = jnp.where(state < 0, jnp.nan, self._state_values(state).astype(data.y.dtype))
-            data = eqx.tree_at(lambda x: x.y, data, data.y.at[..., 0, 0].set(y))
-            if data.inputs is not None:
-                data = eqx.tree_at(lambda x: x.inputs, data, data.inputs.at[..., 0, :].set(inputs))
+            data = with_memory(data, context.origin.state.memory, self.states)
         visits = self._visits(data, context.ahead)
         visits = visits.until_last() if context.for_likelihood else visits
-        chains = self._chains_of(self._process(visits.at(context.cells)), visits, context.cells)
-        seen, inputs = visits.state >= 0, visits.inputs
-        if inputs is not None and data.inputs is not None:
-            inputs = jnp.where(seen[..., None], data.inputs, inputs)
-        return chains._replace(memory=(jnp.where(seen, visits.state, visits.previous), inputs))
-
-    def _chains_of(self, process: Process, visits: Visits, cells: PyTree) -> Chains:
-        size, dtype = len(self.states), visits.dt.dtype
-        eye, shape = jnp.eye(size, dtype=dtype), (*visits.state.shape, size)
-        matrices = visits.placed(visits.at(cells).transitions(process.generators), cells, eye)
-        # The chain waits until a unit's first visit, and there it takes the law of the first state.
-        first = eye[visits.start] if process.initial is None else process.initial
-        first = jnp.broadcast_to(first, (*shape[:-2], size))
-        matrices = jnp.where(visits.first[..., None, None], first[..., None, None, :], matrices)
-        initial = jnp.where(visits.first[..., :1], first, 1 / size)
-
-        readings = eye if process.misclassification is None else process.misclassification
-        possible = readings > 0
-        logs = jnp.where(possible, jnp.log(jnp.where(possible, readings, 1)), -jnp.inf)
-        conditioned = self._conditioned(visits)
-        emissions = jnp.where(
-            ((visits.state < 0) | conditioned)[..., None], 0, logs.T[visits.state]
-        )
-        begun = visits.first | (visits.previous >= 0)
-        status = _overflow(jnp.isnan(matrices).any(axis=(-2, -1)))
-        return Chains(MarkovChain(initial, matrices, emissions), status, begun, conditioned)
+        chains = chains_of(self._process(visits.at(context.cells)), visits, context.cells)
+        return chains._replace(memory=memory_of(visits, data))
 
     def _is_plain(self) -> bool:
         """Whether the likelihood is a product over pairs of visits, with one intensity matrix."""
@@ -313,7 +272,7 @@ class MultiState(AbstractDiscreteState):
         if not self._is_plain():
             return None
         visits = self._visits(data)
-        return _of_pairs(self._generators(visits.inputs), visits, cells, data)
+        return of_pairs(self._generators(visits.inputs), visits, cells, data)
 
     def _packed(self, data: AbstractData) -> AbstractData:
         return Visits.packed(data)
@@ -329,14 +288,16 @@ class MultiState(AbstractDiscreteState):
 
         def log_likelihood(process: Process) -> tuple[Array, Evaluation]:
             if self._is_plain():
-                total = _of_pairs(process.generators, visits, None, data)
+                total = of_pairs(process.generators, visits, None, data)
             else:
-                total = evaluate(self._chains_of(process, visits, None))
+                total = evaluate(chains_of(process, visits, None))
             return total.log_likelihood, total
 
         process = self._process(rows := visits.at(None))
         slopes, total = jax.grad(log_likelihood, has_aux=True)(process)
-        return VisitExpectation(total.log_likelihood, total.status, rows, process.counts(slopes))
+        return VisitExpectation(
+            total.log_likelihood, total.status, rows, expected_counts(process, slopes)
+        )
 
     def _components(self, track: Track, chain: MarkovChain, filtered: Array) -> tuple[Array, ...]:
         if self.misclassification is not None:
@@ -391,14 +352,3 @@ class MultiState(AbstractDiscreteState):
 
     def _step_seconds(self, data: AbstractData) -> float:
         return (1e-8 if self._is_plain() else 5e-8) * len(self.states) ** 2
-
-
-def _overflow(failed: Array) -> Status:
-    """OVERFLOW at the first step of each unit that has `failed`."""
-    status = functools.partial(status_if, code=StatusCode.OVERFLOW)
-    return status(failed) if failed.ndim == 1 else jax.vmap(status)(failed)
-
-
-def _of_pairs(generator: Array, visits: Visits, cells: PyTree, data: AbstractData) -> Evaluation:
-    terms = visits.log_likelihoods(generator, cells)
-    return Parts(terms.sum(axis=-1), terms, _overflow(jnp.isnan(terms)), visits.first).total(data)

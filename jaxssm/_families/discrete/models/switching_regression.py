@@ -89,6 +89,7 @@ class SwitchingRegression(AbstractReadyMade):
         [-0.359  1.164] -181.263
     """
 
+    order_by: str = eqx.field(static=True, repr=False)
     intercept: Float[Array, " K"] = real()
     coef: Float[Array, "K k"] | None = real()
     ar: Float[Array, " p"] | None = autoregressive()
@@ -96,7 +97,6 @@ class SwitchingRegression(AbstractReadyMade):
     transition: Float[Array, "K K"] = simplex()
     state_coef: Float[Array, "K K-1 m"] | None = real()
     initial: Float[Array, " K"] | Stationary = simplex()
-    order_by: str = eqx.field(static=True, repr=False)
 
     def __init__(
         self,

@@ -8,39 +8,30 @@ References:
     processes".
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Scalar
 
 from jaxssm.extend import AbstractExpectation, Layout, Visits, with_values
 
 from ..expectation import best_probabilities, expected_log
+from .visit_chains import Process
 
 
-class Process(NamedTuple):
-    """The arrays of which the likelihood is a function, or the expected counts that go with them.
+def expected_counts(process: Process, slopes: Process) -> Process:
+    """The counts that go with each array, from the derivatives of the log-likelihood in it.
 
-    Attributes:
-        generators: the intensity matrix, or one for each interval. As counts, they are the jumps,
-            with the times in each state on the diagonal.
+    In place of the generators are the jumps, with the times in each state on the diagonal.
     """
-
-    generators: Float[Array, "*rows p p"]
-    misclassification: Float[Array, "p p"] | None
-    initial: Float[Array, " p"] | None
-
-    def counts(self, slopes: "Process") -> "Process":
-        """The expected counts, from the derivatives of the log-likelihood in these arrays."""
-        jumps, *others = (None if x is None else x * y for x, y in zip(self, slopes, strict=True))
-        return Process(jnp.where(_diagonal(self.generators), slopes.generators, jumps), *others)
+    counts, times = jax.tree.map(jnp.multiply, process, slopes), slopes.generators
+    return counts._replace(generators=jnp.where(_diagonal(times), times, counts.generators))
 
 
 def _diagonal(matrices: Array) -> np.ndarray:
-    return np.eye(matrices.shape[-1], dtype=bool).reshape(
-        (1,) * (matrices.ndim - 2) + matrices.shape[-2:]
-    )
+    return np.broadcast_to(np.eye(matrices.shape[-1], dtype=bool), matrices.shape)
 
 
 class VisitExpectation(AbstractExpectation):
@@ -54,9 +45,7 @@ class VisitExpectation(AbstractExpectation):
         eye = _diagonal(generators)
         total = expected_log(jnp.where(eye, 0, expected), generators)
         total += jnp.where(eye, expected * generators, 0).sum()
-        return total + sum(
-            expected_log(*x) for x in zip(counts, others, strict=True) if x[0] is not None
-        )
+        return total + sum(jax.tree.leaves(jax.tree.map(expected_log, counts, others)))
 
     def _partial_maximiser(self, model: Any, layout: Layout) -> tuple[Any, tuple[str, ...]]:
         free, (jumps, *counts), best = {x.path: x.free for x in layout.blocks}, self.counts, {}

@@ -30,7 +30,7 @@ def regress(y: Array, x: Array, shares: Array, old: Float[Array, "K k"], free: A
         sums = jnp.matmul((weights[:, None] * columns).T, both, precision="highest")
         return old + solve_semidefinite(sums[:, :-1], sums[:, -1:])[:, 0]
 
-    return jax.vmap(one)(shares.reshape(len(y), -1).T, old, np.broadcast_to(free, old.shape))
+    return jax.vmap(one)(shares.reshape(len(y), -1).T, old, jnp.broadcast_to(free, old.shape))
 
 
 def variances(errors: Array, shares: Float[Array, "units T K"], old: Float[Array, "*K"]) -> Array:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxssm._compilation.program import program
 from jaxssm._core.simulation import Simulation
 from jaxssm._core.status import ok_status
+from jaxssm._core.visit_simulation import simulate_visits
 from jaxssm._core.visits import Visits
 from jaxssm._data.base import AbstractData
 from jaxssm._numerics.plan import sweep
@@ -55,7 +56,7 @@ def expected_statistics(
     return sweep(of_regime, (rates, memberships))
 
 
-def simulate_visits(
+def simulate(
     weights: Float[Array, "p M"],
     rates: Float[Array, "M p p"],
     states: Sequence[int],
@@ -67,10 +68,8 @@ def simulate_visits(
     visits, (regime_key, path_key) = Visits.of(design, states, exact), jax.random.split(key)
     regime = jax.random.categorical(regime_key, jnp.log(weights)[visits.start]).astype(jnp.int32)
     timed = [states.index(x) for x in exact]
-    path, waits = visits.until_last().draw_path(
-        path_key, visits.start, rates[regime][:, None], timed
-    )
-    data = visits.recorded(design, jnp.asarray(states)[path], waits if exact else None)
+    process = (visits.until_last(), visits.start, rates[regime][:, None], timed)
+    data = simulate_visits(path_key, design, *process, lambda path: jnp.asarray(states)[path])[1]
     return Simulation(regime, data, ok_status())
 
 

@@ -373,7 +373,7 @@ class JumpMixture(AbstractMixture):
     def draw_simulation(self, key: PRNGKeyArray, design: int | AbstractData) -> Simulation:
         if isinstance(design, AbstractTimeSeries):
             parameters = (self.weights_by_start(), self._generators(), self._values(), self.exact)
-            return at_visits.simulate_visits(*parameters, key, design)
+            return at_visits.simulate(*parameters, key, design)
         start = start_paths(self.weights_by_start(), self.rates, self.allowed, key, design)
         return simulate_paths(*start)
 
