@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv$(if $(filter-out python3,$(PYTHON)),-$(shell $(PYTHON) -c "import platform; print(platform.python_version())"))
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-full lint bench notebooks docs
+.PHONY: demo test test-slow test-full lint bench notebooks docs
 
 demo: $(VENV)/.has-base
 	$(BIN)/python -m jaxssm
@@ -12,6 +12,9 @@ PYTEST := $(BIN)/python -m pytest --numprocesses=auto --maxprocesses=4 --dist=lo
 
 test: $(VENV)/.has-test
 	$(PYTEST)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) --full --timeout=900 -m slow
 
 test-full: $(VENV)/.has-test
 	$(PYTEST) --full --timeout=900

@@ -43,7 +43,7 @@ class Visits(NamedTuple):
         exact: whether the row is the exactly timed entry into an absorbing state.
         followed: whether the row comes after the unit's first visit, and not after its last.
         inputs: the covariates that hold in the interval into the row, with a last axis for their
-            columns. They are the latest that were given, up to the last visit or in a forecast.
+            columns. They are the latest that were given.
 
     References:
         Kalbfleisch and Lawless (1985), "The analysis of panel data under a Markov assumption".
@@ -85,11 +85,8 @@ class Visits(NamedTuple):
         until_last = row <= row.max(axis=-1, where=state >= 0, initial=-1, keepdims=True)
         inputs = data.inputs
         if inputs is not None:
-            # The rows after a unit's last visit may be only filler, unless they are forecast.
-            future = (
-                data.real_steps - data.ahead if isinstance(data, Padded) else data.steps - ahead
-            )
-            inputs = jnp.where((until_last | (row >= future))[..., None], inputs, jnp.nan)
+            past = data.real_steps - data.ahead if isinstance(data, Padded) else data.steps - ahead
+            inputs = Visits.given_inputs(inputs, until_last | (row >= past))
 
         def advance(before: tuple, now: tuple) -> tuple[tuple, tuple]:
             (previous, elapsed, held), (state, dt, given) = before, now
@@ -107,6 +104,19 @@ class Visits(NamedTuple):
         enters = begun & (state != previous) & is_among(y, exact, jnp)
         dt = jnp.where(begun, dt, 0)
         return Visits(state, previous, elapsed, dt, enters, begun & until_last, inputs)
+
+    @staticmethod
+    def given_inputs(inputs: Array, is_real: Bool[Array, "*units T"]) -> Float[Array, "*units T k"]:
+        """Tell the user's inputs from the zeros with which a panel fills a shorter unit.
+
+        Args:
+            inputs: those of the data.
+            is_real: the rows that are known not to be filler.
+
+        Returns:
+            The inputs, with NaN in any other row that holds only zeros.
+        """
+        return jnp.where(is_real[..., None] | (inputs != 0).any(-1, keepdims=True), inputs, jnp.nan)
 
     @staticmethod
     def checked_states(states: Any) -> tuple[int, ...]:

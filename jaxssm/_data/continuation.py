@@ -180,7 +180,8 @@ def _on_grid(
     elif before.time is not None:
         times, dt = np.linspace(before.time, float(clock.last), count + 1)[1:], None
     if count > len(rows):
-        data = with_gaps(data, rows, count)
+        # A model may hold an input until the next, so an absent one must not look like a zero.
+        data = with_gaps(data, rows, count, inputs=np.nan)
     clock = clock.replace(time=None if times is None else times[-1])
     later = data.replace(data.labels.replace(clock=clock, caution=None), times=times, dt=dt)
     return later, rows if count > len(rows) else None

@@ -211,7 +211,7 @@ def _place_in_time(
         )
     if grid is None or not wants_grid:
         numbers = stamps.values.astype(float) if unit is None else in_units(stamps, unit)
-        steps, times = _irregular_times(numbers, unit_codes)
+        steps, times = _irregular_times(numbers, unit_codes, stops=not wants_grid)
         clock = Clock(distinct[-1], stamps.offset, times.shape[1], None, unit, numbers.max())
         if units is not None:
             return _TimeAxis(steps, times, None, {"clock": clock})
@@ -224,10 +224,14 @@ def _place_in_time(
     return _TimeAxis(grid.steps[which], times, step_in_units(grid.step, unit), labels)
 
 
-def _irregular_times(times: np.ndarray, unit_codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _irregular_times(
+    times: np.ndarray, unit_codes: np.ndarray, stops: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The step of each row and the times of each unit, shape (units, T), if there is no grid.
 
     Each unit starts at step 0. The times of a short one go on past its end, at its last spacing.
+    If its clock `stops` and the times are uneven, they go on by almost nothing, so that a forecast
+    or a continued filter can begin at its own last time.
     """
     order = np.lexsort((times, unit_codes))
     lengths = np.bincount(unit_codes)
@@ -237,6 +241,9 @@ def _irregular_times(times: np.ndarray, unit_codes: np.ndarray) -> tuple[np.ndar
     last = times[order][starts + lengths - 1]
     gaps = np.diff(times[order], prepend=np.nan)[starts + lengths - 1]
     spacing = np.where(lengths > 1, gaps, np.ptp(times))
+    within = np.diff(times[order])[np.diff(unit_codes[order]) == 0]
+    if stops and within.size and within.max() > 1.02 * within.min():
+        spacing = np.full(len(last), max(1e-9 * np.ptp(times), 1e-12 * np.abs(times).max()))
     beyond = np.arange(lengths.max())[None, :] - (lengths[:, None] - 1)
     grid = last[:, None] + spacing[:, None] * beyond
     grid[unit_codes, steps] = times

@@ -35,16 +35,21 @@ def _gather(
     return arrays
 
 
-def with_gaps(data: Timed, rows: Int[np.ndarray, " T"], steps: int, times: Any = None) -> Timed:
+def with_gaps(
+    data: Timed, rows: Int[np.ndarray, " T"], steps: int, times: Any = None, *, inputs: float = 0.0
+) -> Timed:
     """`data` placed at these `rows` of a series of `steps` steps, whose other rows are missing.
 
-    The result has the given `times`. A state input is unknown in a gap between rows, and zero
-    before and after them.
+    The result has the given `times`. Inputs of both kinds are unknown in a gap between rows. Before
+    and after them they are zero, or for the observations' own, the value of `inputs`.
     """
     sources = np.full(steps, -1)
     sources[rows] = np.arange(len(rows))
     between = (np.arange(steps) > rows[0]) & (np.arange(steps) < rows[-1])
-    fillers = _FILLERS | {"state_inputs": np.where(between, np.nan, 0)}
+    fillers = _FILLERS | {
+        "inputs": np.where(between, np.nan, inputs),
+        "state_inputs": np.where(between, np.nan, 0),
+    }
     arrays = _gather(data, sources, len(data.axes) - 1, fillers)
     return data.replace(data.labels.replace(index=None), times=times, **arrays)
 

@@ -214,7 +214,7 @@ class Panel(AbstractTimeSeries):
             state_inputs: the name or names of the exogenous variables of the transition.
             time_unit: what a time of one means to the model, as for `Series.from_frame`.
             grid: whether to use such a grid. If not, each unit has a step for each of its rows and
-                no other, which suits occasional visits and models in continuous time.
+                no other, which suits occasional visits. A forecast then follows its last visit.
 
         Returns:
             A `Panel` whose `y` has shape (units, T, q), with the units sorted by their labels.

@@ -103,7 +103,7 @@ class Intensities(Positive):
         return full
 
     @staticmethod
-    def exponential(rates: Float[Array, "p p"], horizon: Any) -> Float[Array, "*horizons p p"]:
+    def exponential(rates: Float[Any, "p p"], horizon: Any) -> Float[Array, "*horizons p p"]:
         """The transition probabilities of a Markov jump process.
 
         Args:

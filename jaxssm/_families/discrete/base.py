@@ -148,6 +148,7 @@ class AbstractHMM(AbstractDiscreteState):
 
     def _dynamics(self, track: Track, regular: bool) -> tuple[Array, Array, Status]:
         """The law of the first state, the transition matrix or matrices, and their status."""
+        track = track if track.start is not None else _as_on_entry(track)
         first = track.at(0).steps
         matrix, initial = self._matrix(first), self.initial_probabilities(first)
         constant = ignores_step(self._matrix, track.steps, regular)
@@ -192,6 +193,17 @@ class AbstractHMM(AbstractDiscreteState):
 
     def _step_seconds(self, data: AbstractData) -> float:
         return 3e-7
+
+
+def _as_on_entry(track: Track) -> Track:
+    """A unit that enters late gets its first state inputs in place of the zeros before them."""
+    if (inputs := track.steps.state_inputs) is None:
+        return track
+    entry = jnp.argmax(~jnp.isnan(track.y).all(axis=1))
+    before = (jnp.arange(len(inputs)) < entry).reshape(-1, *(1,) * (inputs.ndim - 1))
+    is_filler = before & jnp.all(inputs == 0, where=before)
+    inputs = jnp.where(is_filler, inputs[entry][None], inputs)
+    return track._replace(steps=track.steps._replace(state_inputs=inputs))
 
 
 def _is_no_law(probabilities: Array) -> Array:

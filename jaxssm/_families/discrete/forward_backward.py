@@ -119,7 +119,7 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
         self, model: AbstractDiscreteState, data: AbstractData
     ) -> tuple[Int[Array, "*units T"], Evaluation]:
         def finish(track: Track, unit: Chains, found: Any) -> Array:
-            path = unit.chain.most_likely_path(~jnp.isnan(track.y).all(axis=1))
+            path = model._decoded(unit.chain, ~jnp.isnan(track.y).all(axis=1))
             return jnp.where(unit.begun, model._state_values(path), -1)
 
         total, paths = self._run(model, data, Context(), finish)

@@ -98,6 +98,10 @@ class AbstractDiscreteState(AbstractModel):
     def _cells(self, data: AbstractData) -> PyTree:
         """The rows of concrete data that the likelihood needs, if it pays to skip the others."""
 
+    def _decoded(self, chain: MarkovChain, seen: Bool[Array, " T"]) -> Int[Array, " T"]:
+        """The most likely path of one unit, which is observed at the steps that are `seen`."""
+        return chain.most_likely_path(seen)
+
     def _state_values(self, positions: Int[Array, "*shape"]) -> Any:
         """What the user calls the states at these positions."""
         return positions

@@ -331,3 +331,10 @@ def test_the_plan_for_accelerators_gives_the_same_answers():
         for verb, value in zip(verbs, expected, strict=True):
             assert_allclose(verb(poisson(), data), value, rtol=1e-9)
     assert "scan[" not in traced
+
+
+def test_a_subclass_is_not_relabelled_since_it_may_have_more_parameters_for_each_state():
+    class Mine(ssm.PoissonHMM):
+        pass
+
+    assert Mine(2, rate=[2.0, 1.0])._in_order() is None

@@ -234,3 +234,44 @@ def test_a_jump_mixture_is_recovered_from_visits():
     assert fit.names[-1] == "rates[1,2,3]"
     assert (abs(fit.model.rates - mixture().rates) <= 4 * fit.stderr.rates).all()
     assert fit.observation_count == np.isfinite(data.y).sum() - 1500
+
+
+@slow
+def test_a_covariate_holds_through_absent_periods_and_changes_after_the_last_visit():
+    decay = ssm.MultiState([[0, 0.1], [0, 0]], coef={"x": [[0, 1.0], [0, 0]]})
+    rate = 0.1 * np.exp(2)
+
+    def alive(units, times):
+        table = {"unit": units, "t": times, "y": [0] * len(times), "x": [2.0] * len(times)}
+        return ssm.Panel.from_frame(table, unit="unit", time="t", y="y", inputs="x")
+
+    early = alive([1, 1, 1, 2, 2], [0, 1, 2, 0, 1])
+    ahead = ssm.forecast(decay, early, 1, future={"times": [6.0], "inputs": np.zeros((2, 1, 1))})
+    assert_allclose(ahead.probabilities[:, 0, 0], np.exp(-rate * np.array([4, 5])), rtol=1e-12)
+    later = ssm.filter(decay, alive([1, 1, 2], [6, 7, 7]), start=ssm.filter(decay, early))
+    assert_allclose(later.log_likelihood, -14 * rate, rtol=1e-12)
+    treated = ssm.filter(decay, ssm.Series([0, np.nan, np.nan], inputs={"x": [0, 2, 2]}))
+    assert_allclose(treated.probabilities[-1, 0], np.exp(-0.1 - rate), rtol=1e-12)
+
+
+@slow
+def test_the_most_likely_path_does_not_depend_on_the_empty_rows_between_visits():
+    hidden, rng = model(misclassification=MISREAD), np.random.default_rng(0)
+    y = np.full((40, 60), np.nan)
+    y[:, ::10] = rng.integers(1, 3, (40, 6))
+    sparse, dense = ssm.Panel(y, dt=0.05), ssm.Panel(y[:, ::10], dt=0.5)
+    assert (
+        ssm.most_likely_path(hidden, sparse)[:, ::10] == ssm.most_likely_path(hidden, dense)
+    ).all()
+
+
+@slow
+def test_without_a_grid_a_short_unit_is_forecast_from_its_own_last_visit():
+    ahead = ssm.forecast(model(), panel(grid=False), 1, future={"times": [[3], [5], [3], [1.5]]})
+    assert_allclose(ahead.probabilities[3, 0], scipy.linalg.expm(0.5 * RATES)[1], rtol=1e-10)
+
+
+def test_an_input_that_is_far_from_zero_gets_a_warning():
+    data = panel(TABLE.assign(year=2000 + TABLE.time), inputs="year", grid=False)
+    with pytest.warns(ssm.FitWarning, match="'year' of `inputs` lies between 2000 and 2004"):
+        model()._sized_for(data)

@@ -162,3 +162,18 @@ def test_an_effect_that_separates_the_transitions_is_named():
 def test_mistakes_are_named(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@slow
+def test_a_unit_that_enters_a_panel_late_has_the_likelihood_of_its_own_series():
+    table = {
+        "unit": [0] * 4 + [1] * 5,
+        "t": [0, 1, 2, 3, 3, 4, 5, 6, 7],
+        "y": Y,
+        "x": X,
+        "z": Z + 2,
+    }
+    both = ssm.Panel.from_frame(table, unit="unit", time="t", y="y", inputs="x", state_inputs="z")
+    parts = [ssm.Series(Y[x], inputs=X[x], state_inputs=Z[x] + 2) for x in (slice(4), slice(4, 9))]
+    expected = sum(ssm.log_likelihood(model(), x) for x in parts)
+    assert_allclose(ssm.log_likelihood(model(), both), expected, rtol=1e-12)

@@ -38,7 +38,7 @@ from jaxssm.extend import (
 from ..forecasts import VisitForecast
 from ..forward_backward import ForwardBackward
 from ..protocol import AbstractDiscreteState, Chains, Context
-from .effects import checked_inputs, in_order_of, observed_ranges
+from .effects import checked_inputs, in_order_of, observed_ranges, warn_if_far_from_zero
 from .starting_values import random_normals
 from .state_tables import (
     nested,
@@ -46,7 +46,7 @@ from .state_tables import (
     read_misclassification,
     read_states,
 )
-from .visit_chains import Process, chains_of, memory_of, of_pairs, with_memory
+from .visit_chains import Process, chains_of, memory_of, of_pairs, path_through_visits, with_memory
 from .visit_expectation import VisitExpectation, expected_counts
 
 
@@ -308,6 +308,9 @@ class MultiState(AbstractDiscreteState):
     def _forecast_type(self, data: AbstractData) -> type[States]:
         return VisitForecast
 
+    def _decoded(self, chain: MarkovChain, seen: Array) -> Array:
+        return path_through_visits(chain, seen)
+
     def _state_values(self, positions: Int[Array, "*shape"]) -> Any:
         return jnp.asarray(self.states, jnp.int32)[positions]
 
@@ -322,7 +325,9 @@ class MultiState(AbstractDiscreteState):
         return declaration._replace(constraint=constraints.get(name, declaration.constraint))
 
     def _sized_for(self, data: AbstractData) -> Self:
-        if self.coef is not None or (inputs := time_series(data).inputs) is None:
+        inputs = time_series(data).inputs
+        warn_if_far_from_zero(data, "inputs", "rates")
+        if self.coef is not None or inputs is None:
             return self
         zeros = np.zeros((*self.rates.shape, inputs.shape[-1]), inputs.dtype)
         return eqx.tree_at(lambda model: model.coef, self, zeros, is_leaf=lambda x: x is None)

@@ -80,7 +80,9 @@ class AbstractReadyMade(AbstractHMM):
         y = by_unit(time_series(data).y)
         return y - jnp.nanmean(y, axis=(0, 1), keepdims=True)
 
-    def _in_order(self) -> Self:
+    def _in_order(self) -> Self | None:
+        if not is_ready_made(self):
+            return None
         order = jnp.lexsort(self._sort_keys()[::-1])
         values = self._permuted(order) | {"transition": self.transition[order][:, order]}
         if not isinstance(self.initial, Stationary):
@@ -90,7 +92,7 @@ class AbstractReadyMade(AbstractHMM):
     def _maximiser(
         self, data: AbstractData, counts: MarkovChain, free: Mapping[str, Any]
     ) -> tuple[Self, tuple[str, ...]]:
-        if not type(self).__module__.startswith("jaxssm."):
+        if not is_ready_made(self):
             return self, ()
         states, units = len(self.transition), time_series(data).y.ndim - 2
         smoothed = counts.log_emissions if units else counts.log_emissions[None]
@@ -116,6 +118,11 @@ class AbstractReadyMade(AbstractHMM):
 
     def _step_seconds(self, data: AbstractData) -> float:
         return 5e-8 * (len(self.transition) + time_series(data).y.shape[-1])
+
+
+def is_ready_made(model: AbstractHMM) -> bool:
+    """Whether the class is jaxssm's. A user's subclass may have other laws and more parameters."""
+    return type(model).__module__.startswith("jaxssm.")
 
 
 def by_unit(array: Array) -> Array:
@@ -169,7 +176,7 @@ def refuse_inputs(data: AbstractData, model: AbstractHMM) -> None:
     """Raise if the data have inputs, unless the model is a user's subclass, which may read them."""
     data = time_series(data)
     has_inputs = data.inputs is not None or data.state_inputs is not None
-    if has_inputs and type(model).__module__.startswith("jaxssm."):
+    if has_inputs and is_ready_made(model):
         raise ValueError(
             f"The data have inputs, which {type(model).__name__} would ignore. Leave them out, or "
             "use SwitchingRegression or your own AbstractHMM."

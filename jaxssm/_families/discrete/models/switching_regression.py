@@ -33,7 +33,7 @@ from jaxssm.extend import (
     with_values,
 )
 
-from .effects import checked_inputs, observed_ranges
+from .effects import checked_inputs, observed_ranges, warn_if_far_from_zero
 from .lagged_forecast import lagged_components
 from .ready_made import (
     STATIONARY,
@@ -225,6 +225,7 @@ class SwitchingRegression(AbstractReadyMade):
 
     def _sized_for(self, data: AbstractData) -> Self:
         data, k, model = time_series(data), len(self.intercept), self
+        warn_if_far_from_zero(data, "state_inputs", "transition")
         shapes = {"coef": (data.inputs, (k,)), "state_coef": (data.state_inputs, (k, k - 1))}
         for name, (inputs, shape) in shapes.items():
             if getattr(self, name) is None and inputs is not None:

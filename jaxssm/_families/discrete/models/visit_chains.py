@@ -7,10 +7,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxssm._core.status import Status, StatusCode
-from jaxssm.extend import AbstractData, Evaluation, MarkovChain, Visits, status_if, time_series
+from jaxssm.extend import (
+    AbstractData,
+    Evaluation,
+    MarkovChain,
+    Visits,
+    scan,
+    status_if,
+    time_series,
+)
 
 from ..protocol import Chains
 from ..totals import Parts
@@ -64,7 +72,8 @@ def memory_of(visits: Visits, data: AbstractData) -> tuple[Array, Array | None]:
     """At each row, the latest state that was seen, and the inputs that hold after it."""
     seen, inputs, given = visits.state >= 0, visits.inputs, time_series(data).inputs
     if inputs is not None and given is not None:
-        inputs = jnp.where(seen[..., None], given, inputs)
+        given = Visits.given_inputs(given, seen)
+        inputs = jnp.where(jnp.isnan(given), inputs, given)
     return jnp.where(seen, visits.state, visits.previous), inputs
 
 
@@ -72,7 +81,26 @@ def with_memory(data: Any, memory: tuple[Array, Array | None], states: Sequence[
     """The data of a continued filter, whose first row is given what the earlier one last saw."""
     state, inputs = memory
     y = jnp.where(state < 0, jnp.nan, jnp.asarray(states, data.y.dtype)[state])
-    data = eqx.tree_at(lambda x: x.y, data, data.y.at[..., 0, 0].set(y))
-    if data.inputs is None or inputs is None:
-        return data
-    return eqx.tree_at(lambda x: x.inputs, data, data.inputs.at[..., 0, :].set(inputs))
+    if data.inputs is not None and inputs is not None:
+        given = Visits.given_inputs(
+            data.inputs, jnp.cumsum(~jnp.isnan(data.y[..., 0]), axis=-1) > 0
+        )
+        data = eqx.tree_at(lambda x: x.inputs, data, given.at[..., 0, :].set(inputs))
+    return eqx.tree_at(lambda x: x.y, data, data.y.at[..., 0, 0].set(y))
+
+
+def path_through_visits(chain: MarkovChain, seen: Bool[Array, " T"]) -> Int[Array, " T"]:
+    """The most probable states at the visits, and then the most probable ones between those.
+
+    The first step sums over the rows without a visit, since their number must not matter.
+    """
+    eye = jnp.eye(len(chain.initial), dtype=chain.initial.dtype)
+
+    def since_last_visit(so_far: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        so_far = (so_far[:, :, None] * row[0][None]).sum(axis=1)
+        return jnp.where(row[1], eye, so_far), jnp.where(row[1], so_far, eye)
+
+    merged = scan(since_last_visit, eye, (chain.transitions, seen))[1]
+    at_visits = chain._replace(transitions=merged).most_likely_path(seen)
+    pinned = jnp.where(seen[:, None], jnp.log(eye[at_visits]), 0)
+    return chain._replace(log_emissions=pinned).most_likely_path(seen)
