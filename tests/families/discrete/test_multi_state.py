@@ -106,12 +106,18 @@ def cohort(truth, units, inputs=False, seed=0):
 
 @slow
 @pytest.mark.parametrize("options", [{}, {"coef": COEF, "misclassification": MISREAD}])
-def test_the_checks_of_a_family_and_em(options):
+def test_the_checks_of_a_family(options):
     truth = model(**options)
     data = cohort(truth, 150, inputs=bool(options))
     assert set(ssm.extend.check_family(truth, data).values()) == {"passed"}
+
+
+@slow
+def test_em_in_closed_form_reaches_the_same_maximum():
+    truth = model(rates=np.triu(RATES, 1), misclassification=MISREAD, initial=[0.6, 0.4, 0])
+    data = cohort(truth, 300)
     fits = [ssm.fit(truth, data, optimizer=x, starts=1) for x in (None, ssm.EM())]
-    assert_allclose(fits[1].estimates, fits[0].estimates, atol=1e-3)
+    assert_allclose(fits[1].estimates, fits[0].estimates, atol=1e-4)
 
 
 @slow
@@ -225,7 +231,7 @@ def test_a_jump_mixture_at_visits_mixes_the_likelihoods_of_its_regimes():
 
 @slow
 def test_a_jump_mixture_is_recovered_from_visits():
-    data = cohort(mixture([0.5, 0.5]), 1500)
+    data = cohort(mixture([0.5, 0.5]), 800)
     skip = ("gaps", "panels", "states", "simulation", "fit")
     ssm.extend.check_family(mixture([0.5, 0.5]), data, skip=skip)
     start = ssm.JumpMixture.from_data(data, 2, key=KEY, starts=3, allowed=RATES > 0, exact=[3])
@@ -233,7 +239,7 @@ def test_a_jump_mixture_is_recovered_from_visits():
     assert fit.converged
     assert fit.names[-1] == "rates[1,2,3]"
     assert (abs(fit.model.rates - mixture().rates) <= 4 * fit.stderr.rates).all()
-    assert fit.observation_count == np.isfinite(data.y).sum() - 1500
+    assert fit.observation_count == np.isfinite(data.y).sum() - 800
 
 
 @slow

@@ -49,7 +49,7 @@ def taylor_rule():
 def filardo():
     folder = resources.files(f"{THEIR_TESTS}.results")
     table = pd.read_csv(folder / "mar_filardo.csv")
-    return ssm.Series(table.dlip.to_numpy()[2:], state_inputs=table.dmdlleading.to_numpy()[1:-1])
+    return ssm.Series(table.dlip.to_numpy()[1:], state_inputs=table.dmdlleading.to_numpy()[:-1])
 
 
 quakes = ssm.datasets.earthquakes

@@ -61,7 +61,7 @@ class AbstractReadyMade(AbstractHMM):
         return None if isinstance(self.initial, Stationary) else self.initial
 
     def guess(self, data: AbstractData) -> Self:
-        """The estimates if the steps were divided equally among the states, by their level."""
+        """The estimates if the steps were divided equally among the states, by level or spread."""
         return self._start(data, 0)
 
     def _propose_start(self, spread: Any, data: AbstractData, index: Int[Array, ""]) -> Self:

@@ -1,8 +1,9 @@
 """Starting values for a hidden Markov model, from a rough division of the steps among the states.
 
-The first division is by the level of the data, into equal parts. Each further one draws a score,
-which is a level or a spread, smooths it over a window, and cuts it into unequal parts. An M-step
-then turns the division into parameters, so every start is in the units of the data.
+The first division is into equal parts by the level of the data, or by their spread if that persists
+more, as it does in financial returns. Each further one draws a score, which is a level or a spread,
+smooths it over a window, and cuts it into unequal parts. An M-step then turns the division into
+parameters, so every start is in the units of the data.
 """
 
 import jax.numpy as jnp
@@ -34,9 +35,11 @@ def rough_division(
     direction = jnp.where(index % 2 == 0, direction.at[0].add(3), direction)
     score = (scores * direction[None, None]).sum(axis=-1)
     # Every third start looks for states that differ in their spread.
-    score = jnp.where(index % 3 == 2, jnp.abs(score), score)
+    by_spread = jnp.where(index == 0, _spread_persists(score, seen), index % 3 == 2)
+    score = jnp.where(by_spread, jnp.abs(score), score)
 
     width, *sizes = random_normals(index, states + 1, dtype)
+    width = jnp.where(by_spread & (index == 0), 0.7, width)
     longest = jnp.minimum(seen.sum(axis=1).max().astype(dtype) / (4 * states), _WIDEST_WINDOW)
     half = jnp.floor(jnp.maximum(longest, 1) ** jnp.tanh(abs(width)) - 1).astype(jnp.int32)
     score = _moving_sum(score, half) / _moving_sum(seen.astype(dtype), half)
@@ -52,6 +55,17 @@ def rough_transition(shares: Float[Array, "units T K"]) -> Float[Array, "K K"]:
     """The transition matrix of a division, kept away from zero."""
     pairs = (shares[:, :-1, :, None] * shares[:, 1:, None, :]).sum(axis=(0, 1)) + 1
     return pairs / pairs.sum(axis=1, keepdims=True)
+
+
+def _spread_persists(score: Float[Array, "units T"], seen: Array) -> Array:
+    """Whether the size of a score is clearly more autocorrelated than the score itself."""
+
+    def autocorrelation(values: Array) -> Array:
+        errors = jnp.where(seen, values - values.mean(where=seen), 0)
+        return (errors[:, 1:] * errors[:, :-1]).sum() / (errors**2).sum()
+
+    noise = seen.sum().astype(score.dtype) ** -0.5
+    return autocorrelation(abs(score)) > abs(autocorrelation(score)) + 2 * noise
 
 
 def _moving_sum(values: Float[Array, "units T"], half: Int[Array, ""]) -> Float[Array, "units T"]:
