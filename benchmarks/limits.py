@@ -38,6 +38,12 @@ def main():
     )
     print(f"| {result!r}, T = 100 | | {peak / 1e6:.0f} MB, the whole process |")
 
+    gradient = jax.value_and_grad(ssm.log_likelihood)
+    for steps in (10**4, 10**5, 10**6):
+        name = f"Value and gradient of a Gaussian HMM, 3 states, T = {steps:,}"
+        arguments = (ssm.GaussianHMM(3), ssm.Series(np.random.default_rng(0).normal(size=steps)))
+        report(Workload(name, gradient, arguments, [], calls=("jit",)))
+
     arguments = (linear(4, 2), ssm.Series(rng.normal(size=(1_000_000, 2))))
     report(
         Workload(
