@@ -188,8 +188,9 @@ class AbstractHMM(AbstractDiscreteState):
         return filtered, *self._laws(track).moments()
 
     def _forecast_type(self, data: AbstractData) -> type[States]:
-        normal = each_track(lambda track: [None] * self._laws(track).is_gaussian(), data)
-        return RegimeForecast if normal else MomentForecast
+        is_normal: list[bool] = []
+        each_track(lambda x: is_normal.append(self._laws(x).is_gaussian()), data, batched=True)
+        return RegimeForecast if is_normal[0] else MomentForecast
 
     def _step_seconds(self, data: AbstractData) -> float:
         return 3e-7

@@ -32,6 +32,7 @@ from .protocol import AbstractDiscreteState, Chains, Context, Resumed
 from .pseudo_residuals import pseudo_residuals
 from .totals import Parts
 
+# A panel with more rows than this has the chain of each unit built in turn, to save memory.
 _HUGE_PANEL = 2**20
 
 
@@ -175,7 +176,6 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
             return self._filter_units(chains, data, context.origin, finish, *more)
 
         if isinstance(data, Panel) and data.y.size > _HUGE_PANEL and context.origin is None:
-            # The chains of all units together might not fit in memory.
             one_unit = jax.checkpoint(lambda _, item: (None, run(data[item[0]], item[1])))
             parts, results = scan(one_unit, None, (jnp.arange(len(data)), more))[1]
         else:
