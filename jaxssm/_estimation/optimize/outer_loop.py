@@ -25,7 +25,7 @@ from .objective import Iterate, Objective, QuadraticModel
 from .preconditioner import Curvature, HessianError, Matrix, Preconditioner, decompose_hessian
 from .profile_hessian import padded
 from .relabelling import can_relabel, relabelled
-from .scale_search import changed_scale, has_collapsed, is_unbounded
+from .scale_search import changed_scale, has_collapsed, is_singular_by_rounding, is_unbounded
 from .unit_roots import NEGLIGIBLE_GAIN, at_unit_root
 
 _MOST_IDLE_ROUNDS = 4
@@ -227,6 +227,7 @@ def _outcome(problem: Problem, start: Vector, end: _Search) -> Outcome:
     curvature = diagonal(quadratic.information)
     collapsed = has_collapsed(layout, start, end.scaled_start, best, curvature)
     collapsed &= failed & has_steps & (end.convergence.least_gain > _LARGE_GAIN)
+    collapsed |= has_steps & is_singular_by_rounding(layout, best)
     if problem.checks_flatness:
         fitted = objective.model_at(best.values)
         collapsed |= jnp.isfinite(best.loss) & fitted._has_collapsed(objective.data, layout)

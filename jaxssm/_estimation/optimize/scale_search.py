@@ -107,6 +107,22 @@ def has_collapsed(
     return jnp.any(collapsed & (layout.scale_groups() >= 0))
 
 
+def is_singular_by_rounding(layout: Layout, iterate: Iterate) -> Bool[Array, ""]:
+    """Whether only rounding has stopped a covariance matrix from closing in on a line or a plane.
+
+    A diagonal entry of its Cholesky factor is then lost beside the rest of its row, and one
+    rounding error in that variance would change the log-likelihood by a large amount. At a true
+    maximum, singular or not, the change is itself of the size of rounding.
+    """
+    groups, eps = layout.scale_groups(), float(jnp.finfo(iterate.point.dtype).eps)
+    on_diagonal = (groups >= 0) & (groups != np.append(groups[1:], -1))
+    squares, members = iterate.point**2, _membership(layout, iterate.point.dtype)
+    variances = vecmat(matvec(members, squares), members)
+    lost = on_diagonal & (squares > 0) & (squares < eps**0.8 * variances)
+    steep = abs(iterate.gradient) * eps * variances > _NEGLIGIBLE_SLOPE * abs(iterate.point)
+    return jnp.any(lost & steep) & jnp.isfinite(iterate.loss)
+
+
 def _membership(layout: Layout, dtype: np.dtype) -> Float[Array, "g p"]:
     """One where a coordinate belongs to a scale, and zero elsewhere."""
     groups = layout.scale_groups()

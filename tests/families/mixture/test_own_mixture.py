@@ -96,9 +96,9 @@ class Bivariate(ssm.AbstractMixture):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("slope", [0.0, 0.7])
-def test_a_class_that_collapses_on_a_line_is_unbounded(slope):
-    y = np.random.default_rng(0).normal(size=(60, 2))
+@pytest.mark.parametrize(("slope", "seed"), [(0.0, 0), (0.7, 0), (0.7, 2), (0.7, 5)])
+def test_a_class_that_collapses_on_a_line_is_unbounded(slope, seed):
+    y = np.random.default_rng(seed).normal(size=(60, 2))
     y[:15] = np.c_[y[:15, 0], 8 + slope * y[:15, 0]]
     start = Bivariate([0.3, 0.7], [[0.0, 7.5], [0.0, 0.0]], np.stack([np.eye(2)] * 2))
     with pytest.warns(ssm.FitWarning, match="unbounded"):
