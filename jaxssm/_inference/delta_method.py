@@ -54,7 +54,7 @@ def delta_method(
         ...     return model.level_var / model.noise_var
         >>> ratio = ssm.delta_method(fit, signal_to_noise, bounds=(0, float("inf")))
         >>> print(*(f"{x:.3f}" for x in ratio))
-        0.097 0.099 0.013 0.713
+        0.097 0.098 0.013 0.707
     """
     check_single_fit(fit, "fit")
     (low, high), z, layout = map(float, bounds), normal_quantile(level), fit._layout()

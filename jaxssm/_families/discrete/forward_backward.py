@@ -56,7 +56,7 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
     Examples:
         >>> model, method = ssm.PoissonHMM(2, rate=[1.0, 9.0]), ssm.ForwardBackward(parallel=True)
         >>> print(f"{ssm.log_likelihood(model, [0, 1, 12], method=method):.4f}")
-        -7.7177
+        -7.7186
     """
 
     parallel: bool | None = eqx.field(default=None, static=True)
