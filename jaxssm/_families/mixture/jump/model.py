@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar, Shaped
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from jaxssm._core.arguments import checked_data, checked_model
 from jaxssm._core.capabilities import AbstractExpectation
@@ -20,20 +20,17 @@ from jaxssm._core.method import Evaluation
 from jaxssm._core.simulation import Simulation
 from jaxssm._core.status import Status, ok_status, status_if
 from jaxssm._core.visits import Visits
-from jaxssm._data.alignment import match
 from jaxssm._data.base import AbstractData, AbstractTimeSeries
-from jaxssm._data.columns import index_of
 from jaxssm._data.conversion import Values, as_float_array
-from jaxssm._data.dates import numbers_its_rows
 from jaxssm._data.labels import Labels, attach, labels_of
 from jaxssm._data.series import Panel
 from jaxssm._numerics import loops
-from jaxssm._numerics.arrays import cast, common_dtype, is_traced, readable, take
+from jaxssm._numerics.arrays import cast, common_dtype, is_traced, readable
 from jaxssm._numerics.faults import Fault, check_count, check_key
 from jaxssm._numerics.linalg import diagonal
 from jaxssm._parameters.chain_constraints import Intensities
 from jaxssm._parameters.fields import Declaration, real, simplex
-from jaxssm._parameters.layout import AxisNames, Layout
+from jaxssm._parameters.layout import AxisNames
 
 from ..base import AbstractMixture
 from ..protocol import marginalise
@@ -41,6 +38,8 @@ from ..statuses import UNVISITED_STATE
 from . import at_visits
 from .constraints import RegimeWeights
 from .data import Cohort, JumpPaths, Path
+from .expectation import ExpectedStatistics
+from .labels import by_state
 from .simulation import event_table, simulate_paths, start_paths
 from .starting_values import best_of_restarts, pooled_parameters
 
@@ -96,7 +95,7 @@ class JumpMixture(AbstractMixture):
         states: Sequence[int] | None = None,
         exact: Sequence[int] = (),
     ) -> None:
-        weights, given, names = _by_state(weights, rates)
+        weights, given, names = by_state(weights, rates)
         self.states = None if states is None else Visits.checked_states(states)
         if self.states is not None and names not in (None, self.states):
             raise ValueError(f"`states` is {self.states}, but `rates` has the labels {names}.")
@@ -318,10 +317,10 @@ class JumpMixture(AbstractMixture):
     ) -> AbstractExpectation:
         if (visits := self._visits(data)) is not None:
             totals = at_visits.expected_statistics(self._generators(), visits, memberships)
-            return _ExpectedStatistics(total.log_likelihood, total.status, totals)
+            return ExpectedStatistics(total.log_likelihood, total.status, totals)
         # Regime by regime: for one product, XLA would transpose the statistics at every step.
         totals = [jnp.matmul(_statistics(data), row, precision="highest") for row in memberships]
-        return _ExpectedStatistics(total.log_likelihood, total.status, jnp.stack(totals))
+        return ExpectedStatistics(total.log_likelihood, total.status, jnp.stack(totals))
 
     def _class_log_densities(self, data: AbstractData) -> Float[Array, "M n"]:
         equal = eqx.tree_at(lambda model: model.weights, self, jnp.ones_like(self.weights))
@@ -378,29 +377,6 @@ class JumpMixture(AbstractMixture):
         return simulate_paths(*start)
 
 
-def _by_state(weights: Values, rates: Values) -> tuple[Any, Any, tuple[Any, ...] | None]:
-    """The weights and the rates as arrays in one order of states, and any names of the states."""
-    regimes = list(rates) if isinstance(rates, list | tuple) else [rates]
-    tables = [x for x in (*regimes, weights) if index_of(x) is not None and x.ndim == 2]
-    named = [x for x in tables if not numbers_its_rows(x.index)]
-    states = tuple(named[0].index.tolist()) if named else None
-
-    def in_order(values: Values, name: str, axes: int) -> Values:
-        if not any(values is x for x in named):
-            return values
-        array = as_float_array(values, name)
-        problem = f"The labels of `{name}` are not the states {list(states or ())}"
-        for axis, labels in enumerate(values.axes[:axes]):
-            if not numbers_its_rows(labels):
-                order = match(labels.tolist(), states, problem, "Name them alike.")
-                array = take(array, order, axis)
-        return np.asarray(array)
-
-    regimes = [in_order(x, "rates", 2) for x in regimes]
-    rates = as_float_array(regimes if isinstance(rates, list | tuple) else regimes[0], "rates")
-    return as_float_array(in_order(weights, "weights", 1), "weights"), rates, states
-
-
 def _statistics(data: AbstractData) -> Float[Array, "rows p n"]:
     if not isinstance(data, JumpPaths):
         raise TypeError(f"JumpMixture needs JumpPaths or a Panel, not a {type(data).__name__}.")
@@ -411,28 +387,3 @@ def _contract(tables: Shaped[Array, "*M rows p"], data: AbstractData) -> Float[A
     """For each path, the sum of its statistics times the entries of each table."""
     rows = _statistics(data)
     return jnp.einsum("...ij,ijn->...n", tables.astype(rows.dtype), rows, precision="highest")
-
-
-class _ExpectedStatistics(AbstractExpectation):
-    """The E-step: the expected starts, jumps and occupation times in each regime."""
-
-    totals: Float[Array, "M rows p"]
-
-    def q(self, model: JumpMixture) -> Scalar:
-        natural, zero = model.natural_parameters()
-        impossible = jnp.any(zero & (self.totals > 0))
-        return jnp.where(impossible, -jnp.inf, jnp.sum(natural * self.totals))
-
-    def maximiser(self, model: JumpMixture, layout: Layout) -> JumpMixture:
-        """The M-step (25). A parameter about which the data say nothing keeps its value."""
-        free = {block.path: block.free for block in layout.blocks}
-        starts = self.totals[:, 0].T
-        starts = starts if model.weights.ndim == 2 else starts.sum(axis=0)
-        starts, old = (jnp.where(free.get("weights", False), x, 0) for x in (starts, model.weights))
-        total, room = starts.sum(-1, keepdims=True), old.sum(-1, keepdims=True)
-        weights = jnp.where(total > 0, room * starts / total, model.weights)
-
-        times = diagonal(self.totals[:, 1:])[..., None]
-        rates = jnp.where(times > 0, self.totals[:, 1:] / times, model.rates)
-        best = eqx.tree_at(lambda model: (model.weights, model.rates), model, (weights, rates))
-        return layout.assign(model, layout.values(best))
