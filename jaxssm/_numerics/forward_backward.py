@@ -48,7 +48,7 @@ def _rows(tree: PyTree, rows: Any) -> PyTree:
     return jax.tree.map(lambda x: x[rows], tree)
 
 
-def _relative(logs: Float[Array, "T n"]) -> tuple[Float[Array, "T n"], Float[Array, " T"]]:
+def relative_to_peaks(logs: Float[Array, "T n"]) -> tuple[Float[Array, "T n"], Float[Array, " T"]]:
     """The log-densities less the largest at each step, and that."""
     peaks = lax.stop_gradient(logs.max(axis=1))
     peaks = jnp.where(peaks == -jnp.inf, 0, peaks)
@@ -74,7 +74,7 @@ def forward(
         log_emissions: the log-density of each observation in each state, or zeros in a gap.
         steps: what `predict` needs to know of each step.
     """
-    logs, peaks = _relative(log_emissions)
+    logs, peaks = relative_to_peaks(log_emissions)
 
     def step(joint: Scaled, item: tuple[Array, Any]) -> tuple[Scaled, tuple]:
         filtered, shift = joint.shifted()
@@ -102,7 +102,7 @@ def forward_in_parallel(
     It multiplies the matrices of the steps together, as in Hassan, Särkkä and García-Fernández
     (2021), "Temporal parallelization of inference in hidden Markov models".
     """
-    (logs, peaks), size = _relative(log_emissions), len(initial)
+    (logs, peaks), size = relative_to_peaks(log_emissions), len(initial)
     emissions = Scaled.exp(lax.optimization_barrier(logs))
     prior, later = Scaled.of(initial), _rows(steps, slice(1, None))
     count = len(log_emissions) - 1

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from . import loops
 from .forward_backward import Forward, backward, forward, forward_in_parallel, sample_backward
 from .linalg import vecmat
+from .one_scale import Likelihood, likelihood_on_one_scale
 from .plan import branch, on_cpu
-from .platform import check_memory
+from .platform import anywhere, check_memory
 from .scaled import Scaled
 
 # With more states than this, a step first tries an ordinary product with the transition matrix.
@@ -68,8 +69,7 @@ class MarkovChain(NamedTuple):
         steps, size = logs.shape
         if parallel is None:
             parallel = not on_cpu() and size <= _FEW_STATES and steps >= _MANY_STEPS
-        request = f"A chain of {size:,} states and {steps:,} steps"
-        check_memory(8.0 * logs.size * (size**2 if parallel else 1), logs, request, "Use fewer.")
+        self._check_memory(size**2 if parallel else 1)
         move = self._move if size > states or size <= _FEW_STATES else self._move_among_many
 
         def predict(weights: Scaled, step: Any) -> tuple[Scaled, None]:
@@ -77,6 +77,34 @@ class MarkovChain(NamedTuple):
 
         run = forward_in_parallel if parallel else forward
         return run(self._joint_initial(), predict, logs, self._steps())
+
+    def likelihood(self, parallel: bool | None = None, *, retry: bool = True) -> Likelihood:
+        """The log-likelihood alone. A CPU first tries one scale for all states, which is quicker.
+
+        Args:
+            parallel: as for `filter`.
+            retry: whether to run `filter` if that fails, as it does when the data are impossible,
+                or come to favour a state that has underflowed. Without it there is less to compile.
+
+        Returns:
+            The `log_likelihood` and its T `terms`. They mean nothing unless `is_exact` is true, as
+            it always is with `retry`.
+        """
+
+        def by_filter(chain: MarkovChain) -> Likelihood:
+            found = chain.filter(parallel)
+            return Likelihood(found.terms, found.log_likelihood, jnp.array(True))
+
+        if parallel or not on_cpu():
+            return by_filter(self)
+        self._check_memory(1)
+        initial, logs = self._joint_initial(), self._flat_emissions()
+        quick = likelihood_on_one_scale(initial, self._move_plainly, logs, self._steps())
+        if not retry:
+            return quick
+        chain, quick = loops.alike((self, quick))
+        slow = jax.checkpoint(by_filter)
+        return loops.cond(anywhere(~quick.is_exact), lambda: slow(chain), lambda: quick)
 
     def smooth(self, parallel: bool | None = None) -> tuple[Forward, "MarkovChain"]:
         """The forward pass and the backward pass.
@@ -148,6 +176,11 @@ class MarkovChain(NamedTuple):
         first, rest = loops.scan(retrace, _argmax(best), sources, reverse=True)
         return jnp.concatenate([first[None], rest]) // histories
 
+    def _check_memory(self, copies: int) -> None:
+        logs = self._flat_emissions()
+        request = f"A chain of {logs.shape[1]:,} states and {len(logs):,} steps"
+        check_memory(8.0 * logs.size * copies, logs, request, "Use fewer.")
+
     def _steps(self) -> Float[Array, "T K K"] | None:
         """The matrices that a scan runs over, unless they are all one."""
         return self.transitions if self.transitions.ndim == 3 else None
@@ -183,6 +216,14 @@ class MarkovChain(NamedTuple):
         # The sum over the earliest state comes first, since the next state does not depend on it.
         kept = jax.tree.map(lambda x: x.reshape(1, -1, len(matrix)), weights).sum(2)
         return jax.tree.map(jnp.ravel, kept.times(Scaled.of(self._arrivals(matrix)[..., 0])))
+
+    def _move_plainly(self, weights: Float[Array, " n"], step: Any) -> Float[Array, " n"]:
+        """`_move` in ordinary numbers."""
+        matrix = self.transitions if step is None else step
+        if self._histories() == 1:
+            return vecmat(weights, matrix)
+        kept = weights.reshape(1, -1, len(matrix)).sum(2)
+        return jnp.ravel(kept * self._arrivals(matrix)[..., 0])
 
     def _move_among_many(self, weights: Scaled, matrix: Float[Array, "K K"]) -> Scaled:
         """`_move` by an ordinary product, wherever what underflows in it is negligible."""

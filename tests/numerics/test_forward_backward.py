@@ -182,3 +182,57 @@ def test_no_factor_of_two_is_lost_when_the_densities_are_computed_in_the_same_pr
     means = np.array([[-0.9, 1.1]])
     found = jax.jit(terms)(*(x.astype(dtype) for x in (y, means, half)))
     assert_allclose(found, logsumexp(logs(y, means), axis=1, b=0.5), atol=1e-4)
+
+
+def without_retry(chain):
+    return chain.likelihood(retry=False)
+
+
+@pytest.mark.parametrize(("length", "lags"), [(1, 0), (5, 0), (4, 2)])
+def test_the_likelihood_on_one_scale_is_a_sum_over_paths(length, lags):
+    given = chain(length, lags)
+    found = jax.jit(without_retry)(given)
+    so_far = [logsumexp(every_path(given, t + 1)) for t in range(length)]
+    assert found.is_exact
+    assert_allclose(np.cumsum(found.terms), so_far, rtol=1e-12)
+    assert_allclose(found.log_likelihood, so_far[-1], rtol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_one_scale_is_trusted_only_where_it_is_right(dtype):
+    """Half the moves are forbidden, and the densities differ by up to thousands of nats."""
+    rng, count = np.random.default_rng(0), 300
+    matrices = rng.random((count, 3, 3)) * (rng.random((count, 3, 3)) < 0.5) + np.eye(3)
+    matrices /= matrices.sum(axis=-1, keepdims=True)
+    logs = rng.standard_t(2, (count, 20, 3)) * 10 ** rng.uniform(-1, 3, (count, 1, 1))
+    arrays = [x.astype(dtype) for x in (np.tile(INITIAL, (count, 1)), matrices, logs)]
+    expected = np.array([log_space(*x) for x in zip(*map(np.float64, arrays), strict=True)])
+    slack = 10 * np.finfo(dtype).eps * (abs(logs).sum(axis=(1, 2)) + 20)
+    routes = (jax.jit(jax.vmap(x)) for x in (without_retry, MarkovChain.likelihood))
+    quick, whole = (jax.device_get(route(as_chain(*arrays))) for route in routes)
+    assert 0.2 < quick.is_exact.mean() < 0.95
+    assert (abs(quick.log_likelihood - expected) < slack)[quick.is_exact].all()
+    assert (abs(whole.log_likelihood - expected) < slack).all()
+
+
+@pytest.mark.parametrize("outlier", [0, pytest.param(2000, marks=pytest.mark.slow)])
+def test_the_likelihood_has_the_derivatives_of_the_filter(outlier):
+    logs = np.random.default_rng(0).normal(size=(60, 2))
+    logs[5, 0] -= outlier
+    logs[6:, 1] -= outlier / 40
+
+    def given(x):
+        matrix = jnp.array([[1 - x[0], x[0]], [0, 1]])
+        return as_chain([0.5, 0.5], matrix, logs * x[None, 1:])
+
+    def derivatives(route):
+        hessian = jax.hessian(lambda x: route(given(x)).log_likelihood)
+        scores = jax.jacfwd(lambda x: route(given(x)).terms)
+        return jax.jit(lambda x: (hessian(x), scores(x)))(point)
+
+    point = jnp.array([0.1, 1.0, 1.1])
+    assert without_retry(given(point)).is_exact == (outlier == 0)
+    for found, expected in zip(
+        derivatives(MarkovChain.likelihood), derivatives(MarkovChain.filter), strict=True
+    ):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=False)

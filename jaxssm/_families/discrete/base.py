@@ -63,6 +63,7 @@ class AbstractHMM(AbstractDiscreteState):
     """
 
     _default_starts: ClassVar[int] = 10
+    _suits_one_scale: ClassVar[bool] = True
 
     @abc.abstractmethod
     def transition_matrix(self, step: Step) -> Float[Array, "K K"]:

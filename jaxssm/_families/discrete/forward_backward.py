@@ -23,8 +23,10 @@ from jaxssm.extend import (
     StandIn,
     Track,
     each_track,
+    first_failure,
     resumable,
     scan,
+    status_if,
     unit_keys,
 )
 
@@ -65,6 +67,7 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
     model_description: ClassVar[str] = "a model with discrete states"
     unoptimised_seconds: ClassVar[float] = 0.04
     linearised: ClassVar[bool] = True
+    _retries: ClassVar[bool] = True
     padded_verbs: ClassVar[tuple[str, ...]] = (
         *("evaluate", "expect", "filter", "smooth", "forecast", "residuals", "most_likely_path"),
     )
@@ -148,8 +151,12 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
     def stand_ins(
         self, model: AbstractDiscreteState, data: AbstractData, verbs: tuple[str, ...]
     ) -> Iterator[StandIn]:
-        if verbs == ("evaluate",) and (cells := model._cells(data)) is not None:
+        if verbs != ("evaluate",):
+            return
+        if (cells := model._cells(data)) is not None:
             yield StandIn(model, _OnCells(self, cells), suspect=(StatusCode.OVERFLOW,))
+        elif model._suits_one_scale:
+            yield StandIn(model, _OnOneScale(self.parallel), suspect=self.suspect)
 
     def title(self) -> str:
         return "forward-backward"
@@ -170,10 +177,11 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
         *more: PyTree,
     ) -> tuple[Evaluation, Any]:
         """The log-likelihood, and `finish(track, chains, forward pass, *more)` for each unit."""
+        quickly = context.for_likelihood and model._suits_one_scale
 
         def run(data: AbstractData, more: PyTree) -> tuple[Parts, PyTree]:
             chains = model._chains(data, context)
-            return self._filter_units(chains, data, context.origin, finish, *more)
+            return self._filter_units(chains, data, context.origin, finish, *more, quickly=quickly)
 
         if isinstance(data, Panel) and data.y.size > _HUGE_PANEL and context.origin is None:
             one_unit = jax.checkpoint(lambda _, item: (None, run(data[item[0]], item[1])))
@@ -189,11 +197,16 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
         origin: Origin | None,
         finish: Callable[..., PyTree],
         *more: PyTree,
+        quickly: bool = False,
     ) -> tuple[Parts, PyTree]:
         def one_unit(track: Track, unit: Chains, *more: PyTree) -> tuple[Parts, PyTree]:
             chain = unit.chain if track.start is None else _continued(unit, track.start)
-            found = chain.filter(self.parallel)
-            parts = Parts(found.log_likelihood, found.terms, unit.status, unit.conditioned)
+            if quickly:
+                found = chain.likelihood(self.parallel, retry=self._retries)
+                status = first_failure(unit.status, status_if(~found.is_exact, StatusCode.OVERFLOW))
+            else:
+                found, status = chain.filter(self.parallel), unit.status
+            parts = Parts(found.log_likelihood, found.terms, status, unit.conditioned)
             return parts, finish(track, unit, found, *more)
 
         return each_track(one_unit, data, chains, *more, origin=origin)
@@ -201,6 +214,15 @@ class ForwardBackward(AbstractWithEStep, AbstractPadding):
 
 def _nothing(*_: Any) -> None:
     return None
+
+
+class _OnOneScale(ForwardBackward):
+    """The likelihood without the code for states that underflow, which takes long to compile.
+
+    Where that code is needed this method reports an overflow, and the work is then done again.
+    """
+
+    _retries: ClassVar[bool] = False
 
 
 class _OnCells(AbstractPadding):

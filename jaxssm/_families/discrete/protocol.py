@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -62,6 +62,9 @@ class Context(NamedTuple):
 
 class AbstractDiscreteState(AbstractModel):
     """A model whose hidden state takes a few values. Users derive from `AbstractHMM`."""
+
+    # Whether the forward pass is enough of the likelihood's cost to try a quicker one first.
+    _suits_one_scale: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _chains(self, data: AbstractData, context: Context) -> Chains:

@@ -338,3 +338,17 @@ def test_a_subclass_is_not_relabelled_since_it_may_have_more_parameters_for_each
         pass
 
     assert Mine(2, rate=[2.0, 1.0])._in_order() is None
+
+
+def test_a_change_point_is_not_drawn_to_an_outlier_before_it():
+    """The outlier makes the first state underflow, and no move leads back to that."""
+    y = np.random.default_rng(0).poisson(np.repeat([2.0, 400.0], [30, 30]))
+    y[3] = 600
+    matrix = np.array([[0.95, 0.05], [0.0, 1.0]])
+    model = poisson(rate=[2.0, 400.0], transition=matrix, initial=[1.0, 0.0])
+    rates = np.repeat([2.0, 400.0], [30, 30])
+    expected = stats.poisson.logpmf(y, rates).sum() + np.log(0.95**29 * 0.05)
+    assert_allclose(ssm.log_likelihood(model, y), expected, rtol=1e-12)
+    fit = ssm.fit(model, y, fixed=["transition", "initial"], starts=1)
+    assert_allclose(fit.model.rate, [y[:30].mean(), y[30:].mean()], rtol=1e-6)
+    assert type(fit.method) is ssm.ForwardBackward

@@ -330,4 +330,4 @@ class SwitchingRegression(AbstractReadyMade):
         return f"SwitchingRegression({len(self.intercept)}{lags})"
 
     def _step_seconds(self, data: AbstractData) -> float:
-        return 1.5e-7 + 3e-8 * len(self.intercept) ** (self._order() + 1)
+        return 1e-7 + 1.5e-8 * len(self.intercept) ** (self._order() + 1)
