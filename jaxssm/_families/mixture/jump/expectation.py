@@ -1,6 +1,6 @@
 """Q and the M-step of a mixture of jump processes, from its expected sufficient statistics."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,21 +10,18 @@ from jaxssm._core.capabilities import AbstractExpectation
 from jaxssm._numerics.linalg import diagonal
 from jaxssm._parameters.layout import Layout
 
-if TYPE_CHECKING:
-    from .model import JumpMixture
-
 
 class ExpectedStatistics(AbstractExpectation):
     """The E-step: the expected starts, jumps and occupation times in each regime."""
 
     totals: Float[Array, "M rows p"]
 
-    def q(self, model: "JumpMixture") -> Scalar:
+    def q(self, model: Any) -> Scalar:
         natural, zero = model.natural_parameters()
         impossible = jnp.any(zero & (self.totals > 0))
         return jnp.where(impossible, -jnp.inf, jnp.sum(natural * self.totals))
 
-    def maximiser(self, model: "JumpMixture", layout: Layout) -> "JumpMixture":
+    def maximiser(self, model: Any, layout: Layout) -> Any:
         """The M-step (25). A parameter about which the data say nothing keeps its value."""
         free = {block.path: block.free for block in layout.blocks}
         starts = self.totals[:, 0].T
