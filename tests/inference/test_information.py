@@ -82,6 +82,7 @@ def test_the_missing_fraction_is_the_rate_of_em(paths, best):
     assert_allclose(fraction.by_parameter, 1 - np.diag(complete) / np.diag(best.cov), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_step_estimates_have_the_spread_of_sandwich_20():
     count = 40
     samples = [ssm.simulate(TRUTH, jax.random.key(i), COHORT).data for i in range(count)]

@@ -20,6 +20,7 @@ def on_two_devices(*arguments):
     assert finished.returncode == 0, finished.stderr
 
 
+@pytest.mark.slow
 def test_a_kalman_likelihood_and_its_gradient_are_those_of_one_device():
     on_two_devices("likelihood", "Kalman")
 

@@ -340,6 +340,7 @@ def test_a_subclass_is_not_relabelled_since_it_may_have_more_parameters_for_each
     assert Mine(2, rate=[2.0, 1.0])._in_order() is None
 
 
+@pytest.mark.slow
 def test_a_change_point_is_not_drawn_to_an_outlier_before_it():
     """The outlier makes the first state underflow, and no move leads back to that."""
     y = np.random.default_rng(0).poisson(np.repeat([2.0, 400.0], [30, 30]))

@@ -25,6 +25,7 @@ def assert_same_slope(fit, centred):
 
 
 @pytest.mark.parametrize("time", [TIME, TIME / 60], ids=["minutes", "seconds"])
+@pytest.mark.slow
 def test_unix_time_beside_a_mean(time):
     fit = ssm.fit(WITH_MEAN, series(X, time + EPOCH))
     assert fit.status.ok

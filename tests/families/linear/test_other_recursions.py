@@ -101,6 +101,7 @@ def test_the_square_root_smoother_survives_a_vanishing_variance():
         assert_allclose(actual, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_converged_covariance_changes_neither_value_nor_gradient_whatever_the_units():
     case = random_case(0, d=8, q=2, steps=2)
     case.transition *= 0.7

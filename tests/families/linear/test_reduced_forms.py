@@ -112,6 +112,7 @@ def test_a_sharp_maximum_close_to_a_unit_root_is_no_boundary():
     assert 0 < 1 - fit.model.ar[0] < 1e-4
 
 
+@pytest.mark.slow
 def test_a_yearly_difference_of_daily_data_is_the_fit_of_the_differences():
     rng = np.random.default_rng(0)
     y = np.cumsum(rng.normal(size=800)) + 5 * np.sin(2 * np.pi * np.arange(800) / 365)

@@ -49,6 +49,7 @@ def test_fixed_effects(method):
     assert fit.parameter_count == 1 + 14 + 595
 
 
+@pytest.mark.slow
 def test_fixed_effects_on_an_unbalanced_panel_are_least_squares_with_dummies():
     frame = wage_frame().sample(frac=0.7, random_state=0)
     panel = ssm.Panel.from_frame(frame, unit="worker", time="year", y="lwage", inputs=VARYING)

@@ -232,6 +232,7 @@ def test_a_collapse_names_its_step_and_leaves_other_members_alone():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_forecasts_and_draws_follow_the_exact_laws():
     exact = ssm.forecast(AR, Y, 2)
     ahead = ssm.forecast(AR, Y, 2, method=ssm.Particle(KEY, 20_000))
