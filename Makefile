@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 	$(PYTEST)
 
 test-slow: $(VENV)/.has-test
-	$(PYTEST) --full --timeout=900 -m "slow and not exhaustive"
+	$(PYTEST) --full --timeout=900 -m slow
 
 test-full: $(VENV)/.has-test
 	$(PYTEST) --full --timeout=900

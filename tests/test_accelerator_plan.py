@@ -18,7 +18,7 @@ from tests.families.linear.test_wide import factor_case
 from tests.lowering import conditions_in_scans, lowered_for_accelerators
 from tests.test_every_family import CASES, KEY, VERBS, Y, documented
 
-pytestmark = [pytest.mark.any_compiler, pytest.mark.exhaustive]
+pytestmark = pytest.mark.any_compiler
 slow = pytest.mark.slow
 
 

@@ -15,8 +15,6 @@ from jaxssm._data.padding import rounded_up
 from tests import dense
 from tests.compiling import assert_as_under_jit, compilations, nothing_compiles
 
-pytestmark = pytest.mark.exhaustive
-
 KEY = jax.random.key(0)
 NILE = np.asarray(ssm.datasets.nile().y[:, 0])
 RATE = ssm.datasets.us_macro()["treasury_bill"]

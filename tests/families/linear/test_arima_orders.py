@@ -18,8 +18,6 @@ from jaxssm._families.linear.models.padded_arima import PaddedARIMA
 from jaxssm._parameters.layout import layout_of
 from tests.compiling import assert_as_under_jit, nothing_compiles
 
-pytestmark = pytest.mark.exhaustive
-
 MACRO = ssm.datasets.us_macro()
 Y = MACRO["unemployment"][:90]
 WITH_GAPS = np.where(np.isin(np.arange(90), [0, 3, 40]), np.nan, Y)

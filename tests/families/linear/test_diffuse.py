@@ -17,8 +17,6 @@ from jaxssm._families.linear.kernels.initial import Belief
 from tests.dense import finite_difference, long_posterior, random_case
 from tests.lowering import conditions_in_scans, lowered_for_accelerators
 
-pytestmark = pytest.mark.exhaustive
-
 slow = pytest.mark.slow
 KALMAN, ROOT, PARALLEL = ssm.Kalman(), ssm.SquareRootKalman(), ssm.ParallelKalman()
 PERIODS = (12, 24, 52, 96, 168, 365)

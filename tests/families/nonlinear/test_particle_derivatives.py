@@ -15,8 +15,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxssm as ssm
 from tests.monte_carlo import KEY, assert_centred, replicates
 
-pytestmark = pytest.mark.exhaustive
-
 RNG = np.random.default_rng(0)
 Y = np.array([0.9, 1.6, np.nan, 0.2, -1.1, 0.4])
 INPUTS, PUSHES = RNG.normal(size=(2, 6))
