@@ -7,11 +7,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from jaxssm._core.capabilities import AbstractExpectation
+from jaxssm._core.method import Evaluation
 from jaxssm._numerics.linalg import diagonal
 from jaxssm._parameters.layout import Layout
 
 
-class ExpectedStatistics(AbstractExpectation):
+def expectation_from(found: Evaluation, totals: Float[Array, "M rows p"]) -> AbstractExpectation:
+    """The E-step with this likelihood and these expected statistics."""
+    return _ExpectedStatistics(found.log_likelihood, found.status, totals)
+
+
+# Saved files hold this name, underscore and all.
+class _ExpectedStatistics(AbstractExpectation):
     """The E-step: the expected starts, jumps and occupation times in each regime."""
 
     totals: Float[Array, "M rows p"]

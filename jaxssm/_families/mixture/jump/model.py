@@ -38,7 +38,7 @@ from ..statuses import UNVISITED_STATE
 from . import at_visits
 from .constraints import RegimeWeights
 from .data import Cohort, JumpPaths, Path
-from .expectation import ExpectedStatistics
+from .expectation import expectation_from
 from .labels import by_state
 from .simulation import event_table, simulate_paths, start_paths
 from .starting_values import best_of_restarts, pooled_parameters
@@ -317,10 +317,10 @@ class JumpMixture(AbstractMixture):
     ) -> AbstractExpectation:
         if (visits := self._visits(data)) is not None:
             totals = at_visits.expected_statistics(self._generators(), visits, memberships)
-            return ExpectedStatistics(total.log_likelihood, total.status, totals)
+            return expectation_from(total, totals)
         # Regime by regime: for one product, XLA would transpose the statistics at every step.
         totals = [jnp.matmul(_statistics(data), row, precision="highest") for row in memberships]
-        return ExpectedStatistics(total.log_likelihood, total.status, jnp.stack(totals))
+        return expectation_from(total, jnp.stack(totals))
 
     def _class_log_densities(self, data: AbstractData) -> Float[Array, "M n"]:
         equal = eqx.tree_at(lambda model: model.weights, self, jnp.ones_like(self.weights))
