@@ -73,7 +73,7 @@ class MarkovChain(NamedTuple):
         move = self._move if size > states or size <= _FEW_STATES else self._move_among_many
 
         def predict(weights: Scaled, step: Any) -> tuple[Scaled, None]:
-            return move(weights, self.transitions if step is None else step), None
+            return move(weights, self._matrix(step)), None
 
         run = forward_in_parallel if parallel else forward
         return run(self._joint_initial(), predict, logs, self._steps())
@@ -185,6 +185,10 @@ class MarkovChain(NamedTuple):
         """The matrices that a scan runs over, unless they are all one."""
         return self.transitions if self.transitions.ndim == 3 else None
 
+    def _matrix(self, step: Float[Array, "K K"] | None) -> Float[Array, "K K"]:
+        """The transition matrix for one item of `_steps`."""
+        return self.transitions if step is None else step
+
     def _histories(self) -> int:
         """How many joint states share one latest state."""
         return math.prod(self.log_emissions.shape[2:])
@@ -207,7 +211,7 @@ class MarkovChain(NamedTuple):
         return jnp.broadcast_to(by_history[:, :, None], (states, histories, states))
 
     def _log_arrivals(self, step: Float[Array, "K K"] | None) -> Float[Array, "n K"]:
-        matrix = self.transitions if step is None else step
+        matrix = self._matrix(step)
         return self._arrivals(jnp.log(matrix)).reshape(-1, len(matrix))
 
     def _move(self, weights: Scaled, matrix: Float[Array, "K K"]) -> Scaled:
@@ -219,7 +223,7 @@ class MarkovChain(NamedTuple):
 
     def _move_plainly(self, weights: Float[Array, " n"], step: Any) -> Float[Array, " n"]:
         """`_move` in ordinary numbers."""
-        matrix = self.transitions if step is None else step
+        matrix = self._matrix(step)
         if self._histories() == 1:
             return vecmat(weights, matrix)
         kept = weights.reshape(1, -1, len(matrix)).sum(2)
